@@ -1,18 +1,20 @@
 """Cholesky factorisation one pivot at a time, from the rows of a matrix that is never formed."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple, cast
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
+from scipy.linalg import blas
 
 from .._core import limits
 from .._core.buffers import get_row
 from .._matrices.matrix import Matrix, matmul
 
+_add_outer = cast(Any, blas).dger
 _PANEL = 12  # rows that one pass over a vector takes in
-_BLOCK = 96  # items whose rows one matrix product brings up to date
+_BLOCK = 64  # items whose rows one matrix product brings up to date
 
 
 def combine_rows(
@@ -100,24 +102,34 @@ class Elimination:
 
     def __init__(self, upper: np.ndarray) -> None:
         self.rows, self.signs, self.pivots = upper, np.zeros(0), []
-        self.panel = self.block = upper[:0]
+        self.block = upper[:0, :0]
 
     def pivot(self, i: int) -> float:
         """The Schur complement of the next item. Ask it of every item in turn."""
         if i % _BLOCK == 0:
-            done = np.triu(self.block[np.ix_(self.pivots, self.pivots)])
-            root = done / np.sqrt(np.abs(done.diagonal()))[:, None]
-            start, self.signs = len(self.signs), np.append(self.signs, np.sign(done.diagonal()))
-            factor = self.rows[: len(self.signs), i:]
             if self.pivots:
-                factor[start:] = np.linalg.inv(root).T @ self.panel[self.pivots, _BLOCK:]
-            self.panel = self.rows[i : i + _BLOCK, i:] - factor[:, :_BLOCK].T * self.signs @ factor
-            self.block, self.pivots = self.panel[:, :_BLOCK].copy(), []
+                self._extend_factor(i)
+            side = self.rows[: len(self.signs), i : i + _BLOCK]
+            own = self.rows[i : i + _BLOCK, i : i + _BLOCK]
+            self.block = np.subtract(own, side.T * self.signs @ side, order="C")
+            self.pivots = []
         return self.block[i % _BLOCK, i % _BLOCK]
+
+    def _extend_factor(self, i: int) -> None:
+        """Give the last block's pivots their rows from column i on. The other items need none."""
+        done = np.triu(self.block[np.ix_(self.pivots, self.pivots)])
+        root = done / np.sqrt(np.abs(done.diagonal()))[:, None]
+        old, items = self.rows[: len(self.signs)], np.add(self.pivots, i - _BLOCK)
+        panel = self.rows[items, i:] - old[:, items].T * self.signs @ old[:, i:]
+        self.signs = np.append(self.signs, np.sign(done.diagonal()))
+        self.rows[len(old) : len(self.signs), i:] = np.linalg.inv(root).T @ panel
 
     def eliminate(self, i: int, shift: float = 0.0) -> None:
         """Condition the later items on this one, with `shift` added to its pivot."""
         row = self.block[(j := i % _BLOCK), j:]
         row[0] += shift
-        self.block[j + 1 :, j:] -= np.outer(row[1:] / row[0], row)
+        if row.size > 1:
+            _add_outer(
+                -1 / row[0], self.block[j], row[1:], a=self.block[j + 1 :].T, overwrite_a=True
+            )
         self.pivots.append(j)

@@ -4,7 +4,9 @@ The method is that of Buchbinder, Feldman, Naor and Schwartz, FOCS 2012.
 """
 
 import dataclasses
+import math
 from functools import partial
+from types import SimpleNamespace
 from typing import Any
 
 import jax
@@ -30,6 +32,10 @@ from .._schur.results import Decisions, decision_fields
 from . import eliminate
 
 Outcome = tuple[Array, Array, Statistics]  # how many items were decided, the kept ones, the work
+# What the gains ask of NumPy, which takes ten times as long for one number.
+_ONE_NUMBER = SimpleNamespace(
+    log=math.log, maximum=max, minimum=min, where=lambda c, a, b: a if c else b
+)
 
 
 def double_greedy(
@@ -94,7 +100,8 @@ def _by_cheapest_method(backend: Backend, uniforms: Array, max_steps: int | None
     if may_factor and not is_traced(backend, uniforms):
         if backend.scalar:
             entries = max(limits.ELIMINATION_ENTRIES * n**3, limits.FREE_ENTRIES)
-            budget = np.float32(entries / backend.kernel.op.matrix.cost / n)
+            each_row = backend.kernel.op.matrix.cost / n + 4  # with its place in the vectors
+            budget = np.float32(entries / each_row / n)
             result, finished = _in_bucket(backend, uniforms, limit, budget)
             if finished:
                 return result
@@ -116,14 +123,14 @@ def _by_elimination(backend: Backend, uniforms: Array) -> Decisions | None:
     """The result from a factorisation, unless its rounding leaves a decision in doubt."""
     p = np.asarray(uniforms, float)
 
-    def keeps(i: Any, given_small: Any, given_large: Any) -> Any:
-        return for_dropping(p[i], given_large, np) <= for_adding(p[i], given_small, np)
+    def keeps(i: Any, given_small: Any, given_large: Any, xp: Any = _ONE_NUMBER) -> Any:
+        return for_dropping(p[i], given_large, xp) <= for_adding(p[i], given_small, xp)
 
     if (found := eliminate.sweep(backend.kernel.op, keeps)) is None:
         return None
     # Greater variances favour keeping, so the two extremes cover all that lies between them.
     for factor in (1 - found.error, 1 + found.error):
-        moved = keeps(..., factor * found.given_small, factor * found.given_large)
+        moved = keeps(..., factor * found.given_small, factor * found.given_large, np)
         if not np.array_equal(moved, found.kept):
             return None
     fields: Any = (found.kept, np.float64(0), np.int32(0), backend.kernel.fault)
@@ -139,23 +146,31 @@ def _sweep(
     """
 
     def decide(carry: Any) -> Any:
-        i, small, large, (first, second), stats = carry
+        i, small, large, (first, second), rows, stats = carry
         p = get(uniforms, i)
         drop = Side(Query(large, i, i), first, partial(for_dropping, p))
         add = Side(Query(small, i, i), second, partial(for_adding, p))
         *work, dropped = outweighs(backend, drop, add, limit)
         small = backend.include(small, i, jnp.array(False), ~dropped.answer)
         large = backend.include(large, i, jnp.array(True), ~dropped.answer)
-        return i + 1, small, large, tuple(work), stats.add(dropped)
+        reached = jnp.maximum(work[0].used, work[1].used).astype(rows.dtype)
+        rows += dropped.products.astype(rows.dtype) * reached
+        return i + 1, small, large, tuple(work), rows, stats.add(dropped)
 
     def goes_on(carry: Any) -> Array:
-        allowed = budget * (carry[0] + backend.size // 8 + 1).astype(budget.dtype)
-        spent = carry[-1].total_products().astype(budget.dtype)
-        return (carry[0] < backend.size) & (spent <= allowed)
+        allowed = budget * (carry[0] + backend.size // 32 + 1).astype(budget.dtype)
+        return (carry[0] < backend.size) & (carry[-2] <= allowed)
 
     works = (backend.workspace(), backend.workspace())
-    carry = (ZERO, small, large, works, Statistics.empty(backend.kernel.fault))
-    decided, small, _, _, stats = lax.while_loop(goes_on, decide, carry)
+    carry = (
+        ZERO,
+        small,
+        large,
+        works,
+        jnp.zeros_like(budget),
+        Statistics.empty(backend.kernel.fault),
+    )
+    decided, small, *_, stats = lax.while_loop(goes_on, decide, carry)
     return decided, small.mask, stats
 
 
@@ -195,7 +210,7 @@ def _from_both_ends(backend: Backend, uniforms: Array, limit: Array, budget: Arr
 def _by_bounds(
     backend: Backend, uniforms: Array, limit: Array, budget: Any, items: Any
 ) -> tuple[Decisions, Any]:
-    """The result, and whether it was reached within `budget` products per item."""
+    """The result, and whether it was reached with products of `budget` rows per item."""
     decided, mask, stats = run_on(backend, _from_both_ends, uniforms, limit, budget)
     bad = ~jnp.all((uniforms >= 0) & (uniforms <= 1))
     stats = stats._replace(fault=first_fault(stats.fault, bad, Status.NONFINITE))

@@ -1,18 +1,26 @@
-"""Double greedy by elimination on the host, for a kernel that is small enough to invert.
+"""Double greedy by elimination on the host, for a kernel that is small enough to factor.
 
-Keeping an item eliminates it from the kernel, whose diagonal is then each variance given the small
-set. Dropping one eliminates it from the inverse, whose diagonal is then one over each variance
-given the large set.
+A range of items has two Schur complements: one given the earlier items that were kept, and one
+given those and all the later items too. The first half of the range is decided from its own two,
+and then the second half, which in all takes fewer operations than one inverse.
+
+Within a short range, keeping an item eliminates it from the first complement, and dropping one
+eliminates it from the inverse of the second.
 """
 
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.linalg import get_lapack_funcs
+import scipy.linalg
 
+from .._core.host import by_panels
 from .._linalg.cholesky import Elimination
 from .._operator.operator import Operator, to_host
+
+_SHORT = 64
+_routines: Any = scipy.linalg
+Keeps = Callable[[int, float, float], bool]
 
 
 class Sweep(NamedTuple):
@@ -24,31 +32,68 @@ class Sweep(NamedTuple):
     error: float  # the share by which rounding can have moved any variance
 
 
-def sweep(op: Operator, keeps: Callable[[int, float, float], bool]) -> Sweep | None:
+def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
     """Ask `keeps(item, given_small, given_large)` of each item. None if L is nearly singular."""
     kernel = to_host(op.matrix, op.ridge)
-    kernel = kernel if isinstance(kernel, np.ndarray) else kernel.toarray()
     n, own = op.size, kernel.diagonal().copy()
     if not own.min() > 0:
         return None
-    kernel *= own[:, None] ** -0.5
-    kernel *= own[None] ** -0.5
-    routines: Any = get_lapack_funcs(("potrf", "pocon", "lange", "potri"), (kernel,))
-    cholesky, condition, norm, invert = routines
-    factor, failure = cholesky(kernel.T, lower=True)
-    if failure:
-        return None
+    scale = own**-0.5
+    if isinstance(kernel, np.ndarray):
+        kernel *= scale[:, None]
+        kernel *= scale[None]
+        norm = np.max(by_panels(lambda rows: np.abs(kernel[rows]).sum(axis=1).max(), kernel))
+    else:
+        kernel.data *= np.repeat(scale, np.diff(kernel.indptr)) * scale[kernel.indices]
+        norm, kernel = abs(kernel).sum(axis=1).max(), kernel.toarray()
+
     # A change of the kernel by a share of its least eigenvalue moves no variance by more than that.
     roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.whole else op.dtype).eps)
-    reciprocal_condition = condition(factor, norm("1", kernel.T), uplo="L")[0]
-    if not roundoff < 1e-2 * reciprocal_condition:
+    least = float(op.spectrum.lower) / own.max() if op.spectrum.lower_proved else 0.0
+    try:
+        if not roundoff * norm < 1e-6 * least:
+            least = norm * _routines.lapack.dpocon(_root(kernel), norm, uplo="L")[0]
+        if not roundoff * norm < 1e-2 * least:
+            return None
+        result = Sweep(np.zeros(n, bool), np.zeros(n), np.zeros(n), roundoff * norm / least)
+        _decide(result, keeps, own.tolist(), 0, kernel, kernel)
+    except np.linalg.LinAlgError:
         return None
-    inverse = invert(factor, lower=True, overwrite_c=True)[0].T
-    result = Sweep(np.zeros(n, bool), np.zeros(n), np.zeros(n), roundoff / reciprocal_condition)
-    small, large = Elimination(kernel), Elimination(inverse)
-    for i in range(n):
-        result.given_small[i] = own[i] * small.pivot(i)
-        result.given_large[i] = own[i] / large.pivot(i)
-        result.kept[i] = keeps(i, result.given_small[i], result.given_large[i])
-        (small if result.kept[i] else large).eliminate(i)
     return result
+
+
+def _decide(result: Sweep, keeps: Keeps, own: Any, start: int, small: Any, large: Any) -> None:
+    """Decide the items from `start` on. Only the upper triangles of the complements are read."""
+    if (count := len(small)) <= _SHORT:
+        inverse = _routines.lapack.dpotri(_root(large), lower=True, overwrite_c=True)[0].T
+        sets = Elimination(small), Elimination(inverse)
+        for j, i in enumerate(range(start, start + count)):
+            pair = own[i] * float(sets[0].pivot(j)), own[i] / float(sets[1].pivot(j))
+            result.given_small[i], result.given_large[i] = pair
+            result.kept[i] = kept = keeps(i, *pair)
+            sets[not kept].eliminate(j)
+        return
+    first, second = slice(half := count // 2), slice(half, None)
+    before = _given(large[second, second], large[first, second].T, large[first, first])
+    _decide(result, keeps, own, start, small[first, first], before)
+    kept = np.flatnonzero(result.kept[start : start + half])
+    after = lambda M: _given(M[kept, first][:, kept], M[kept, second], M[second, second])
+    following = after(small)
+    _decide(
+        result, keeps, own, start + half, following, following if large is small else after(large)
+    )
+
+
+def _root(matrix: np.ndarray) -> np.ndarray:
+    root, failed = _routines.lapack.dpotrf(matrix.T, lower=True, clean=False)
+    if failed:
+        raise np.linalg.LinAlgError
+    return root
+
+
+def _given(known: np.ndarray, across: np.ndarray, rest: np.ndarray) -> np.ndarray:
+    """`rest - across^T known^-1 across`."""
+    if not known.size:
+        return rest
+    half = _routines.blas.dtrsm(1, _root(known), across.T, side=1, lower=True, trans_a=True)
+    return _routines.blas.dsyrk(-1, half, 1, rest.T, lower=True).T

@@ -14,6 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.buffers import ZERO
+from .._core.host import namespace
 from .._core.interval import Interval
 from .._core.scaling import least_share
 from .._core.status import Status, first_fault
@@ -26,7 +27,12 @@ from .rows import Rows, row_of
 
 def _roundoff(terms: Any, dtype: jnp.dtype) -> Array:
     """The error of an entry of the factored matrix, as a share of its scale."""
-    return float(jnp.finfo(dtype).eps) * (2 + jnp.sqrt(jnp.asarray(terms).astype(dtype)) / 2)
+    return float(jnp.finfo(dtype).eps) * (2 + namespace(terms).asarray(terms, dtype) ** 0.5 / 2)
+
+
+def explained_error(pivots: Any, explained: Any, weights: Any, dtype: jnp.dtype) -> Any:
+    """The error in what some pivots explain of an item, given the size of its best prediction."""
+    return _roundoff(pivots, dtype) * (namespace(explained).sqrt(explained) + weights) ** 2
 
 
 class Conditioned(NamedTuple):
@@ -45,8 +51,7 @@ class Conditioned(NamedTuple):
         """How far rounding can have moved what is explained of an item."""
         rows, filled, _, explained = self.factor
         weights = combine_rows(rows[:, item], self.inverse, filled)  # of its best prediction
-        size = jnp.sqrt(explained[item]) + jnp.abs(weights).sum()
-        return _roundoff(filled, size.dtype) * size**2
+        return explained_error(filled, explained[item], jnp.abs(weights).sum(), rows.dtype)
 
     def variance(self, item: Array) -> Interval:
         """An item's variance given the pivots."""

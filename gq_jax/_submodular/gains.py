@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.buffers import get
+from .._core.host import in_numpy
 from .._core.interval import Interval
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code
@@ -20,7 +21,7 @@ from .._gql.bracket import Bracket, estimate
 from .._inverse.choose import choose_method
 from .._inverse.selected import by_selection
 from .._inverse.vectors import Units, pose
-from .._operator.operator import Operator, to_host
+from .._operator.operator import Operator, diagonal
 from .._schur.backend import Backend, Query, Subset, Work
 from .._schur.compare import Decision, fault_of, narrow, narrow_both
 from .picks import tie_width
@@ -113,6 +114,6 @@ def first_gains(op: Operator, allowed: np.ndarray) -> np.ndarray | None:
         return None
     if (found := by_selection(op, Units(), forms)) is None:
         return None
-    gains, own = np.full(op.size, np.inf), to_host(op.matrix, op.ridge).diagonal()
+    gains, own = np.full(op.size, np.inf), np.asarray(diagonal(in_numpy(op)), float)
     gains[items] = np.log(np.asarray(found.upper, float)[:, 0] * own[items])
-    return (gains * (1 + 2 * epsilon(op))).astype(op.dtype)
+    return (gains * (1 + 2 * epsilon(op)) + 2 * epsilon(op)).astype(op.dtype)

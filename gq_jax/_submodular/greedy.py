@@ -19,7 +19,7 @@ from .._matrices import inputs
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
-from . import factored, lazy
+from . import factored, lazy, on_host
 from .gains import first_gains
 from .picks import Picks, Task
 
@@ -107,11 +107,10 @@ def greedy(
     """
     if not isinstance(objective, str) or objective not in _OBJECTIVES:
         raise ValueError(f"objective must be one of {_OBJECTIVES}, but is {objective!r}.")
-    backend, mutual = (
-        choose_backend(as_kernel(L), large=objective != "logdet"),
-        objective != "logdet",
-    )
-    n = backend.size
+    mutual = objective != "logdet"
+    source = None if mutual else on_host.unexamined(L)
+    kernel = as_kernel(L) if source is None else None
+    n = len(L) if kernel is None else kernel.op.size
     k = inputs.as_count(k, "k", most=n)
     taken = inputs.as_one_set(chosen, n, "chosen")
     allowed = (
@@ -125,6 +124,13 @@ def greedy(
             f"{available}. Lower k, or allow more candidates."
         )
     draws = _draws(key, sample_size, epsilon, k, available)
+    plain = not mutual and draws is None and max_steps is None and k > 0
+    if plain and _fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
+        source = source if kernel is None else on_host.source_of(kernel)
+        if source and (fields := on_host.select(source, k, taken, allowed, bool(stop_early))):
+            return jax.device_put(Selection(*fields))
+
+    backend = choose_backend(as_kernel(L) if kernel is None else kernel, large=mutual)
     known = mutual and k > 0 and backend.scalar and not is_traced(backend, allowed)
     first = first_gains(backend.kernel.op, allowed) if known else None
     limit = decision_limit(backend, max_steps)
@@ -174,10 +180,14 @@ def _draws(key: Any, size: int | None, epsilon: float | None, k: int, n: int) ->
     return jax.random.bits(inputs.as_key(key), (k, size), np.uint32)
 
 
+def _fits(n: int, rank: int, itemsize: int) -> bool:
+    return rank * (n + rank) * itemsize <= limits.KEPT_BYTES
+
+
 def _factor_suits(backend: Backend, rank: int, mutual: bool) -> bool:
     """The one choice of method: a factor, unless bounds are local or it would not fit."""
     op = backend.kernel.op
-    fits = rank * (op.size + rank) * op.dtype.itemsize <= limits.KEPT_BYTES
+    fits = _fits(op.size, rank, op.dtype.itemsize)
     invertible = (op.matrix.whole and not op.matrix.sparse) or op.matrix.formable(
         limits.INVERSE_ROWS
     )

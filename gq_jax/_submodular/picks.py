@@ -1,6 +1,6 @@
 """What every way of running greedy selection shares: the task, the samples and the record."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,7 +8,6 @@ from jaxtyping import Array, Bool, Float, Int, UInt32
 
 from .._core.buffers import get, put
 from .._core.interval import Interval
-from .._core.scaling import epsilon
 from .._schur.compare import Decision, Statistics
 
 
@@ -58,8 +57,7 @@ class Picks(NamedTuple):
 
     def shifted(self, offset: Array | float) -> "Picks":
         """Add to every gain, and allow for the rounding of that sum and of the logarithms."""
-        eps = epsilon(self.lower)
-        slack = lambda end: jnp.where(jnp.isfinite(end), 4 * eps * (1 + abs(end) + abs(offset)), 0)
+        slack = lambda end: jnp.where(jnp.isfinite(end), log_slack(end, offset, end.dtype), 0)
         lower, upper = self.lower - slack(self.lower), self.upper + slack(self.upper)
         return self._replace(lower=lower + offset, upper=upper + offset)
 
@@ -95,3 +93,8 @@ class Urn(NamedTuple):
 def tie_width(dtype: jnp.dtype) -> float:
     """Estimates within this share of the terms that they were made from count as equal."""
     return float(jnp.finfo(dtype).eps) * (4 if dtype == np.float32 else 64)
+
+
+def log_slack(gain: Any, offset: Any, dtype: jnp.dtype) -> Any:
+    """The rounding of a logarithm, and of its sum with an offset."""
+    return 4 * float(jnp.finfo(dtype).eps) * (1 + abs(gain) + abs(offset))

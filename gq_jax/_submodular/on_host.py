@@ -1,0 +1,200 @@
+"""Greedy selection by the log-determinant in NumPy, which compiles nothing and reads few rows.
+
+It makes the picks of `factored.select`, with the same bounds, and leaves to that whatever is out of
+the ordinary: a kernel near the end of its rank, or one that may be unfit.
+
+Variances only fall. So picks are foreseen among the best few items for as long as those stay ahead
+of where all the others last stood, and one matrix product then brings every item up to date.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, cast
+
+import jax
+import numpy as np
+import scipy.linalg
+
+from .._core import limits
+from .._core.host import in_numpy, is_traced
+from .._core.mesh import accelerator_forced, lies_on_cpu
+from .._core.scaling import least_share
+from .._matrices import inputs
+from .._schur.backend import Kernel
+from .factored import explained_error
+from .picks import log_slack, tie_width
+
+_FEW = 256  # the items among which picks are foreseen
+_BLOCK = 32  # the most picks between two updates
+
+
+class Source(NamedTuple):
+    """A kernel in NumPy."""
+
+    values: np.ndarray  # its entries or its features, which count only off the diagonal
+    quality: np.ndarray | None  # with features
+    diagonal: np.ndarray
+    dtype: np.dtype  # the working precision
+    examined: bool
+
+    def rows(self, items: Any) -> np.ndarray:
+        """Some whole rows."""
+        X, q = self.values, self.quality
+        if q is None:
+            return X[items]
+        gemm: Any = scipy.linalg.get_blas_funcs("gemm", (X,))
+        return gemm(1, X.T, (q[items, None] * X[items]).T, trans_a=True).T * q
+
+    def among(self, items: np.ndarray) -> Callable[[int], np.ndarray]:
+        """A function from a place in `items` to that row of their submatrix."""
+        if self.quality is None:
+            return lambda i: self.values[items[i]][items]
+        root = self.quality[items, None] * self.values[items]
+        return lambda i: root @ root[i]
+
+
+def unexamined(L: Any) -> Source | None:
+    """A large dense array as it stands: to examine it would cost far more than the selection."""
+    if not (type(L) is np.ndarray or isinstance(L, jax.Array)) or is_traced(L):
+        return None
+    if (
+        L.shape != L.shape[:1] * 2
+        or L.size <= limits.THREADED_ENTRIES
+        or L.dtype not in ("f4", "f8")
+    ):
+        return None
+    if accelerator_forced() or not (lies_on_cpu(L) and getattr(L, "is_fully_addressable", True)):
+        return None
+    values: Any = np.asarray(L)
+    values = values.T if values.flags.f_contiguous else values
+    diagonal = values.diagonal().astype(float)
+    return Source(values, None, diagonal, inputs.working_dtype(L.dtype), False)
+
+
+def source_of(kernel: Kernel) -> Source | None:
+    """A concrete kernel on a CPU, if it is dense or made of features."""
+    matrix: Any = kernel.op.matrix
+    if is_traced(kernel) or accelerator_forced() or not (matrix.on_cpu and matrix.numpy):
+        return None
+    if not matrix.gathers:
+        return None
+    diagonal = np.asarray(kernel.diagonal, float) / float(kernel.unit)
+    parts = (matrix.values, None) if matrix.rank is None else (matrix.features, matrix.quality)
+    return Source(*in_numpy(parts), diagonal, kernel.op.dtype, True)
+
+
+class _Factor:
+    """The rows of a partial Cholesky factor, in float64.
+
+    Large products all go through SciPy's BLAS, as NumPy's has threads of its own that would spin.
+    """
+
+    def __init__(self, source: Source, rank: int, least: float) -> None:
+        self.source, self.least, self.items = source, least, []
+        self.rows = np.empty((rank, source.diagonal.size))
+        self.explained = np.zeros(source.diagonal.size)
+
+    def extend(self, items: Any) -> bool:
+        """Pivot on these items in turn, and say whether each had variance enough."""
+        items, start, routines = list(items), len(self.items), cast(Any, scipy.linalg)
+        done, new = self.rows[:start], self.rows[start : start + len(items)]
+        new[:] = self.source.rows(items)
+        if start:
+            routines.blas.dgemm(-1, done.T, done[:, items], 1, new.T, overwrite_c=True)
+        new[range(len(items)), items] = self.source.diagonal[items] - self.explained[items]
+        root, failed = routines.lapack.dpotrf(new[:, items])
+        if failed or not root.diagonal().min() ** 2 > self.least:
+            return False
+        routines.blas.dtrsm(1, root, new.T, side=1, overwrite_b=True)
+        self.explained += np.einsum("ij,ij->j", new, new)
+        self.items.extend(items)
+        return True
+
+    def foresee(self, allowed: np.ndarray, most: int) -> list[tuple[int, int]]:
+        """At least one more pick, each with its runner-up, which is itself if there is none."""
+        own, tie = self.source.diagonal, tie_width(self.source.dtype)
+        few, ceiling, first_top = np.flatnonzero(allowed), -np.inf, own[allowed].max()
+        if few.size > _FEW:
+            reach = (own[few] - first_top) - (1 - tie) * self.explained[few]
+            order = np.argpartition(reach, -_FEW - 1)
+            ceiling, best = reach[order[-_FEW - 1]], few[order[-_FEW:]]
+            # Among many ties, the first need not be one of those that the partition chose.
+            pair = few[list(_best_two(own[few] - first_top, self.explained[few], tie)[:2])]
+            few = np.union1d(best, pair)
+        start, picks, row_of = len(self.items), [], self.source.among(few)
+        rows, explained, own = np.empty((start + most, few.size)), self.explained[few], own[few]
+        rows[:start] = self.rows[:start, few]
+        for t in range(start, start + most):
+            top = own.max()
+            i, rival, second = _best_two(own - top, explained, tie)
+            if picks and not second - (first_top - top) * (1 + tie) > ceiling:
+                break
+            picks.append((few[i], few[rival if second > -np.inf else i]))
+            row = row_of(i) - rows[:t, i] @ rows[:t]
+            rows[t] = row = row * (own[i] - explained[i]) ** -0.5
+            explained += row * row
+            own[i] = -np.inf
+        return picks
+
+    def before_each(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """What the pivots before number t explain of `items[t]`, and its rounding error."""
+        rows, own = self.rows[: len(self.items)], self.source.diagonal
+        columns = np.triu(rows[:, items], 1)
+        weights = scipy.linalg.solve_triangular(rows[:, self.items], columns, check_finite=False)
+        explained, sizes = np.sum(columns**2, axis=0), np.sqrt(own[self.items]) @ np.abs(weights)
+        return explained, explained_error(np.arange(len(rows)), explained, sizes, self.source.dtype)
+
+
+def _best_two(own: np.ndarray, explained: np.ndarray, tie: float) -> tuple[Any, Any, Any]:
+    """The first item that ties with the best, and the best of the others with its score."""
+    scores = own - explained
+    item = (scores + tie * explained >= scores.max()).argmax()
+    scores[item] = -np.inf
+    return item, (rival := scores.argmax()), scores[rival]
+
+
+@np.errstate(all="ignore")
+def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) -> Any:
+    """The fields of a `Selection` of up to k > 0 picks, or None."""
+    own, dtype, given = source.diagonal, source.dtype, np.flatnonzero(chosen).tolist()
+    if not (own.min() >= 0 and 1e-20 < own.max() < 1e20):
+        return None
+    # An item that is spent then stays behind every pick.
+    least = 2 * least_share(dtype) * own.max()
+    factor, allowed, rivals = _Factor(source, len(given) + k, least), allowed.copy(), list(given)
+    if not all(factor.extend(given[i : i + _BLOCK]) for i in range(0, len(given), _BLOCK)):
+        return None
+    while left := len(factor.rows) - len(factor.items):
+        items, seconds = zip(*factor.foresee(allowed, min(left, _BLOCK)), strict=True)
+        if not (factor.extend(items) and np.all(factor.explained <= 1.01 * own)):
+            return None
+        allowed[list(items)], rivals = False, [*rivals, *seconds]
+        if stop_early and factor.rows[len(rivals) - 1, items[-1]] < 0.99:
+            break
+
+    items, rivals = np.array(factor.items), np.array(rivals)
+    if not (source.examined or _looks_symmetric(source.values, items)):
+        return None
+    (explained, error), (its, its_error) = map(factor.before_each, (items, rivals))
+    value, lead = own[items] - explained, (own[items] - own[rivals]) - (explained - its)
+    if not np.all(value - error > least):
+        return None
+    lower, upper = np.log(value - error), np.log(value + error)
+    new = np.arange(items.size) >= len(given)
+    stops = new & stop_early & ~(value > 1 + tie_width(dtype) * explained)
+    made = new & (np.cumsum(stops) == 0)
+    unsure = stop_early & new & (np.cumsum(stops) == stops) & (lower <= 0) & (upper > 0)
+    is_open = (made & (rivals != items) & (lead < error + its_error)) | unsure
+
+    full = lambda a, fill, dtype: np.append(a[made], [fill] * (k - made.sum())).astype(dtype)
+    lower, upper = lower - log_slack(lower, 0, dtype), upper + log_slack(upper, 0, dtype)
+    mask = chosen.copy()
+    mask[items[made]] = True
+    ends = (full(end, 0, dtype) for end in (lower, upper))
+    return full(items, -1, np.int32), mask, *ends, is_open.sum(dtype=np.int32), np.int32(0)
+
+
+def _looks_symmetric(values: np.ndarray, items: np.ndarray) -> bool:
+    """Whether the items' rows equal their columns among themselves, and in a sample of the rest."""
+    items = np.sort(items)
+    others = np.union1d(items, np.linspace(0, len(values) - 1, _FEW).astype(int))
+    return np.array_equal(values[np.ix_(items, others)], values[np.ix_(others, items)].T)
