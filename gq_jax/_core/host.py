@@ -85,9 +85,14 @@ def remembered(function: Callable[[Any], T]) -> Callable[[Any], T]:
     return recall
 
 
-def by_panels(function: Callable[[slice], T], array: np.ndarray) -> list[T]:
+def cores() -> int:
+    """How many threads are worth starting."""
+    return min(os.cpu_count() or 1, 8)
+
+
+def by_panels(function: Callable[[slice], T], array: np.ndarray, least: int = 64) -> list[T]:
     """`function` of each panel of rows that fits the cache. A large array's go on threads."""
-    height = max(limits.PANEL_ENTRIES // max(array.shape[1], 1), 64)
+    height = max(limits.PANEL_ENTRIES // max(array.shape[1], 1), least)
     panels = [slice(start, start + height) for start in range(0, len(array), height)]
 
     def quietly(rows: slice) -> T:
@@ -96,5 +101,5 @@ def by_panels(function: Callable[[slice], T], array: np.ndarray) -> list[T]:
 
     if array.size < limits.THREADED_ENTRIES:
         return list(map(quietly, panels))
-    with ThreadPoolExecutor(min(os.cpu_count() or 1, 8)) as pool:
+    with ThreadPoolExecutor(cores()) as pool:
         return list(pool.map(quietly, panels))

@@ -17,6 +17,8 @@ CACHED_ROWS = 2**15  # 32 columns of this length fit a CPU's cache; longer ones 
 ELLPACK_SIZES = (2**14, 2**24)  # rows plus entries: fewer do not repay compiling, nor more memory
 ELLPACK_COLUMNS = 4  # a wider product is faster in compressed rows,
 ELLPACK_CACHED = 2**18  # unless the matrix has so few entries that it stays in the cache
+SORTED_VALUES = 2048  # the greatest of so few are found directly, which compiles sooner
+THREADED_GATHERS = 2**19  # a smaller sparse product is done before a second core has woken
 SKIPPED_ENTRIES = 2**16  # a smaller factor is read whole sooner than its empty rows are skipped
 
 # Padding, which saves a second of compiling and costs a call a little.
@@ -49,6 +51,7 @@ MANY_ENTRIES = 1e10  # and those that cost more are not run to improve on select
 SUPPORT_COST = 2  # of an entry that a scalar loop reads
 SUPPORT_SHARE = 8  # so a form that has reached one row in this many goes on at full length
 SUPPORT_FORMS = 64  # under jit, fewer forms do not repay compiling the scalar loops as well
+THREADED_FORMS = 1024  # fewer are not worth a core of their own
 SELECTED_COST = (10_000, 0.1)  # of each row, and of each operation of a factor that fills a band
 SELECTED_FLOPS = 2e12  # such operations: the true factor then takes minutes and gigabytes
 SELECTED_ENTRIES = 2**26  # one front, which is dense
@@ -79,6 +82,7 @@ GP_ROWS_PER_RANK = 8  # a basis with fewer costs as much for each test point as 
 GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room for updates
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
+GP_WIDE_CHUNK = 2048  # a triangular solve with fewer runs at half its speed
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
 GP_UNROLLED_TERMS = 16  # a longer sum inside a kernel vectorises as it is
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split

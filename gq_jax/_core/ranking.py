@@ -13,6 +13,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from . import limits
+
 Values = Float[Array, " n"]
 
 
@@ -29,7 +31,7 @@ def leaders(value: Values, k: int) -> Int[Array, " k"]:
     value = jnp.where(jnp.isnan(value), -jnp.inf, value)
     n = value.shape[0]
     width = math.isqrt(n // k)
-    if width < 8:
+    if width < 8 or n <= limits.SORTED_VALUES:
         return lax.top_k(value, k)[1]
     # The leaders lie in the k blocks with the greatest maxima, which spares a sort of all n.
     blocks = jnp.pad(value, (0, -n % width), constant_values=-np.inf).reshape(-1, width)

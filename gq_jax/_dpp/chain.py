@@ -113,6 +113,7 @@ def chain(
         ```
     """
     backend, k = backend_and_size(L, k, rule)
+    backend = dataclasses.replace(backend, eager=False)
     local = jax.tree.map(never_uniform, backend) if backend.scalar else None
     return Chain(
         backend, local, decision_limit(backend, max_steps), jnp.asarray(_stamp(backend)), k, rule

@@ -19,9 +19,8 @@ from .._gql.arguments import batch_mesh
 from .._matrices import inputs
 from .._schur.arguments import rank_error
 from .._schur.backend import Backend, Kernel
-from .._schur.choose import as_kernel, padded_kernel, run_on
+from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
 from .._schur.masked import MaskedBackend
-from .._schur.support import SupportBackend
 from . import eigensystem, factorisation, spectral, sweep
 from .arguments import one_key
 from .moves import fine_uniforms
@@ -147,7 +146,7 @@ def draw(
     drawn = None
     if method == "sweep":
         local = kernel.op.matrix.local
-        backend = SupportBackend(grown) if local else MaskedBackend(grown, wide=True)
+        backend = choose_backend(grown) if local else MaskedBackend(grown, wide=True)
         order = sweep.sweep_order(grown, wider.free)
         drawn = _swept(key, backend, wider, order, k, count, most > 0, mesh)
     elif method == "factorisation" and count:

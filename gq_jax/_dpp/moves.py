@@ -55,13 +55,14 @@ def propose(
     """
     keys = jax.random.split(key, 3)
     draw = lambda key, least, end: jax.random.randint(key, (count,), least, end, np.int32)
-    moves = draw(keys[0], STAY, n)
-    if k is not None:
-        # The first draw doubles as the choice to stay; the pair comes from a key of its own.
-        first, second = jax.random.split(keys[1])
-        leaving, entering = draw(first, 0, k), draw(second, k, n)
-        possible = (moves != STAY) & (0 < k) & (k < n)
-        moves = jnp.where(possible[:, None], jnp.stack([leaving, entering], axis=1), STAY)
+    if k is None:
+        moves = draw(keys[0], STAY, n)
+    else:
+        # The first draw is only the choice to stay. All three are one, which compiles sooner.
+        ranges = jnp.array([[STAY, 0, k], [n, k, n]], np.int32)
+        drawn = jax.vmap(draw)(jnp.concatenate([keys[:1], jax.random.split(keys[1])]), *ranges)
+        possible = (drawn[0] != STAY) & (0 < k) & (k < n)
+        moves = jnp.where(possible[:, None], drawn[1:].T, STAY)
     return moves, fine_uniforms(keys[2], count, dtype)
 
 
@@ -73,8 +74,8 @@ def fine_uniforms(
     if dtype != np.float32:
         return jnp.maximum(jax.random.uniform(key, (count,), dtype), eps / 2)
     # One draw lies on a grid of 1e-7, which would misjudge every move that is about that rare.
-    pairs = jax.random.uniform(key, (count, 2) if nested else (2, count), dtype)
-    coarse, fine = pairs.T if nested else pairs
+    both = jax.random.uniform(key, (2 * count,), dtype)  # flat, which compiles sooner
+    coarse, fine = (both[::2], both[1::2]) if nested else (both[:count], both[count:])
     return jnp.clip(coarse + eps * fine, eps * eps / 2, 1 - eps / 2)
 
 

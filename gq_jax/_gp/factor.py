@@ -1,23 +1,30 @@
 """A complete Cholesky factor, for a problem that is small or whose kernel is rough."""
 
 import dataclasses
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import limits
+from .._core.host import is_traced, under_jit
+from .._core.mesh import accelerator_forced
+from .._core.padding import aligned
+from .._core.reductions import maxima
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._matrices.backward_error import product_error
 from .._matrices.kernel import ENTRY_ROUNDING
 from .._matrices.matrix import matmul
 from .._matrices.sliced import Columns
-from .model import Model, maxima
+from .model import Model
 from .residual import Estimate, Queries, Rows, Weights, spare, weighed
 from .solver import Solver
+from .sweep import chunk_sizes
 
 Square = Float[Array, "n n"]
 
@@ -66,6 +73,11 @@ class Factor(Solver):
         many = model.size**2 * count > limits.GP_PLAIN_TERMS
         return ("glance",) * (model.dtype == np.float64) + ("weights",) * many + ("accurate",)
 
+    def chunk_sizes(self, rows: int, kind: str) -> list[int]:
+        # Each solve repacks the whole factor, and a glance holds little beside it.
+        wide = kind == "glance" and rows >= limits.GP_WIDE_CHUNK
+        return chunk_sizes(rows) + [limits.GP_WIDE_CHUNK] * wide
+
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         if model.size > limits.GP_KEPT_ROWS:
             return None
@@ -98,9 +110,35 @@ def shifted_cholesky(matrix: Square, added: Array, scale: Array, rows: int) -> F
     return Factor(first_fault(status, failed(upper), Status.NOT_POSITIVE_DEFINITE), upper, shift)
 
 
-@jax.jit
 def factor(model: Model) -> Factor:
     """Factor the whole covariance."""
+    on_host = model.matrix.on_cpu and not (is_traced(model) or under_jit() or accelerator_forced())
+    return (_in_place(model) if on_host else None) or _with_shift(model)
+
+
+_rows = jax.jit(lambda matrix, points: matrix.rows(points))
+
+
+def _in_place(model: Model) -> Factor | None:
+    """The factor in the one array that is made, where XLA would make four. None if it fails."""
+    n, points = model.size, np.asarray(model.matrix.points)
+    height = min(max(limits.KERNEL_ENTRIES // (2 * n * max(points.shape[1] // 8, 1)), 1), n)
+    matrix = aligned((n, n), model.dtype)
+    for start in np.minimum(np.arange(0, n, height), n - height):
+        matrix[start : start + height] = _rows(model.matrix, points[start : start + height])
+        if not np.isfinite(matrix[start : start + height]).all():
+            return None
+    matrix[np.diag_indices(n)] += np.asarray(model.noise)
+    cholesky: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
+    lower, failed = cholesky(matrix.T, lower=True, overwrite_a=True)
+    if failed or not np.isfinite(lower.diagonal()).all():
+        return None
+    fields: Any = (code(Status.OK), lower.T, np.zeros((), model.dtype))
+    return jax.device_put(Factor(*fields), may_alias=True)
+
+
+@jax.jit
+def _with_shift(model: Model) -> Factor:
     model = lax.stop_gradient(model)
     scale = model.root**2 + model.noise
     return shifted_cholesky(model.matrix.to_dense(), model.noise, scale, model.size)

@@ -13,6 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import is_traced
+from .._core.reductions import maxima
 from .._core.scaling import exponent, power
 from .._core.status import Status, code
 from .._matrices import inputs
@@ -60,14 +61,6 @@ class Model(eqx.Module):
     def multiply(self, columns: Columns) -> Columns:
         """`A columns`."""
         return self.matrix.multiply(columns) + self.noise[:, None] * columns
-
-
-def maxima(*arrays: Array) -> tuple[Array, ...]:
-    """The greatest entry, or zero, along the last axis of each. It compiles to one small loop."""
-    arrays, greater = (*arrays, arrays[0]), lambda a, b: tuple(map(jnp.maximum, a, b))
-    # XLA makes a tree of several loops out of a reduction that has only one operand.
-    zeros = tuple(np.zeros((), array.dtype) for array in arrays)
-    return lax.reduce(arrays, zeros, greater, (arrays[0].ndim - 1,))[:-1]
 
 
 def padded(array: Any, size: int, mode: str = "constant") -> Any:

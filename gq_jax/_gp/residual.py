@@ -13,15 +13,14 @@ from functools import reduce
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
-import numpy as np
-from jax import lax
 from jaxtyping import Array, Bool, Float
 
+from .._core.reductions import maxima, sums
 from .._core.scaling import epsilon, exponent, power
 from .._matrices.kernel import ENTRY_ROUNDING
 from .._matrices.matrix import matmul
 from .._matrices.points import Points, effect_of_cut, is_harmless
-from .model import Model, maxima
+from .model import Model
 
 Values = Float[Array, " w"]
 Rows = Float[Array, "w n"]  # one for each test point, so that its sums read memory in order
@@ -76,12 +75,6 @@ def queries(model: Model, points: Points) -> Queries:
     share = jnp.where((root * reach > 0) & jnp.isfinite(moved), moved / (root * reach), 0)
     share, lost = maxima(share, ~jnp.isfinite(k))
     return Queries(k, jnp.where(lost, jnp.nan, prior), k_error + moved, prior_error, share)
-
-
-def sums(*terms: Rows) -> tuple[Values, ...]:
-    """The row sums of several arrays, in one loop that stores none of them."""
-    add = lambda left, right: tuple(map(jnp.add, left, right))
-    return lax.reduce(terms, (np.zeros((), terms[0].dtype),) * len(terms), add, (1,))
 
 
 def spare(model: Model) -> float:

@@ -17,6 +17,7 @@ from .._gql.loop import default_max_steps, refine_while
 from .._matrices.sliced import Columns
 from .model import Model
 from .residual import Estimate, Queries, Rows, Values, Weights, energy
+from .sweep import chunk_sizes
 
 
 class Solver(eqx.Module):
@@ -42,6 +43,10 @@ class Solver(eqx.Module):
 
         The kinds are "glance", "weights", and "accurate": `solve` with an accurate product.
         """
+
+    def chunk_sizes(self, rows: int, kind: str) -> list[int]:
+        """How many test points an attempt may take at once."""
+        return chunk_sizes(rows)
 
     @abc.abstractmethod
     def extended(self, model: Model, start: int, count: int) -> "Solver | None":

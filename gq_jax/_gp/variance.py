@@ -113,7 +113,8 @@ def _attempt(
 
 
 def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
-    return sweep(partial(_attempt, kind, model, solver), items, found, wanted, model.size)
+    sizes = solver.chunk_sizes(model.size, kind)
+    return sweep(partial(_attempt, kind, model, solver), items, found, wanted, sizes)
 
 
 def _bound(model: Model, solver: Solver, points: Points, question: Question) -> Found:

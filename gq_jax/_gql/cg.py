@@ -91,9 +91,9 @@ def cg_step(
 def scaled_product(op: Operator, e: Array, p: Columns) -> Columns:
     """`A p / 2**e`."""
     if op.moderate:
-        return multiply(op, p) * power(-e, p)
+        return multiply(op, p, power(-e, p))
     # Half of the scaling comes first, or the product could leave the range of the dtype.
-    return multiply(op, p * power(-(e // 2), p)) * power(e // 2 - e, p)
+    return multiply(op, p * power(-(e // 2), p), power(e // 2 - e, p))
 
 
 def preconditioned(op: Operator, e: Array, r: Columns) -> Columns:
@@ -112,6 +112,8 @@ def dots(a: Columns, b: Columns) -> Float[Array, " w"]:
     while terms.shape[0] >= 512:  # adding whole slices vectorises, and keeps the sum shallow
         part = terms.shape[0] // 8
         terms = sum((terms[i * part : (i + 1) * part] for i in range(1, 8)), terms[:part])
+        # Else XLA makes a loop of its own for each slice of the next level.
+        terms = jax.lax.optimization_barrier(terms) if part >= 512 else terms
     total = jnp.reshape(terms.sum(axis=0), -1)
     return total if whole == n else total + dots(a[whole:], b[whole:])
 

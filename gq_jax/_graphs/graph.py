@@ -113,12 +113,6 @@ def _canonical(matrix: Any) -> tuple[Any, float]:
     """Sorted, merged rows with no zeros, and their least entry. Tidy input is not copied."""
     if isinstance(matrix, np.ndarray):
         matrix = scipy.sparse.csr_array(matrix.astype(np.float64, copy=False))
-    if getattr(matrix, "format", None) == "csr" and matrix.nnz < 2**31 - 1:
-        parts = (matrix.data.astype(np.float64, copy=False), matrix.indices, matrix.indptr)
-        view = scipy.sparse.csr_array(parts, matrix.shape)
-        lightest = float(view.data.min(initial=np.inf))
-        if lightest > 0 and view.has_canonical_format:
-            return view, lightest
     tidy = inputs.as_csr(matrix).astype(np.float64, copy=False)
     return tidy, float(tidy.data.min(initial=np.inf))
 
@@ -130,9 +124,7 @@ def _is_symmetric(weights: scipy.sparse.csr_array, uniform: bool) -> bool:
         probe = 1 + np.random.default_rng(0).random(weights.indptr.size - 1)
         if np.array_equal(weights @ probe, weights.T @ probe):
             return True
-    other = weights.tocsc()
-    pairs = ((weights.indptr, other.indptr), (weights.indices, other.indices))
-    return all(np.array_equal(*pair) for pair in (*pairs, (weights.data, other.data)))
+    return inputs.is_transpose(weights, weights.tocsc())
 
 
 def undirected(graph: Graph, purpose: str) -> Graph:

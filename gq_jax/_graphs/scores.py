@@ -15,6 +15,7 @@ from .._core.host import is_traced, under_jit
 from .._core.interval import within_tolerance
 from .._core.padding import bucket, padded
 from .._core.ranking import standings
+from .._core.reductions import maxima
 from .._core.status import Status, code
 from .._forms.results import Bounds
 from .._gql.cg import depth, dots
@@ -111,6 +112,7 @@ class Question(eqx.Module):
 class _Outcome(NamedTuple):
     fields: tuple[Array, Array, Array, Array, Array, Array, Array]  # those of `Scores`
     unsettled: Array
+    shortfall: Array
     sums: tuple[Vector, Vector]
     last: Iterate
 
@@ -122,10 +124,11 @@ def _scores(system: System, lower: Vector, upper: Vector, y: Vector) -> tuple[Ve
     if system.leak is not None:
         # The sum of y is bounded directly, and as what it would be with no leak less what leaks.
         slack = eps * (2 * depth(y[:, None]) + 24)  # for these sums, and that in `leak`
-        total = lambda weights, a: dots(weights[:, None], a[:, None])[0]
-        ones, low, high = jnp.ones_like(y), lower * (1 - slack), upper * (1 + slack)
-        small = jnp.fmax(total(ones, low), (1 - slack - total(system.leak, high)) / most)
-        large = jnp.fmin(total(ones, high), (1 + slack - total(system.leak, low)) / least)
+        low, high = lower * (1 - slack), upper * (1 + slack)
+        both = jnp.stack([low, high, system.leak * low, system.leak * high], axis=1)
+        low, high, leaks_low, leaks_high = dots(both, jnp.ones_like(both))
+        small = jnp.fmax(low, (1 - slack - leaks_high) / most)
+        large = jnp.fmin(high, (1 + slack - leaks_low) / least)
         least, most = 1 / large, 1 / small
     lower = jnp.minimum(lower * (least * (1 - 3 * eps)), info.max)
     upper = jnp.maximum(upper * (most * (1 + 3 * eps)), info.tiny)
@@ -141,8 +144,8 @@ def _conclude(
     if known is not None:
         lower, upper = jnp.maximum(lower, known[0]), jnp.minimum(upper, known[1])
     scores = _scores(system, lower, upper, last.y)
-    nodes, unsettled, _ = question.answer(system.walks, *scores)
-    proved = jnp.isfinite(upper.max())
+    nodes, unsettled, shortfall = question.answer(system.walks, *scores)
+    proved = ~maxima(~jnp.isfinite(upper))[0]
     # Negative curvature means that the sums diverge. Of the other endings, the caller names one.
     diverged = ~proved & (last.status == code(Status.NOT_POSITIVE_DEFINITE))
     overflowed = (~proved & (last.status == code(Status.NONFINITE))) | jnp.any(nodes < 0)
@@ -155,7 +158,7 @@ def _conclude(
     widest = zip(scores, (0, jnp.inf, jnp.nan), strict=True)
     low, high, value = (jnp.where(lost, fill, score[nodes]) for score, fill in widest)
     fields = (low, high, value, last.steps, status, proved & system.admissible, nodes)
-    return _Outcome(fields, unsettled, (lower, upper), last)
+    return _Outcome(fields, unsettled, shortfall, (lower, upper), last)
 
 
 def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
@@ -166,15 +169,11 @@ def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
 
 @jax.jit
 def _attempt(system: System, question: Question, limit: Array, earlier: Array) -> _Outcome:
-    walks, b, witness = system[:3]
+    def judge(now: Iterate) -> tuple[Array, Array, _Outcome]:
+        outcome = _conclude(system, question, _counted(now, earlier, limit), system.witness)
+        return outcome.fields[5] & ~outcome.unsettled.any(), outcome.shortfall, outcome
 
-    def test(now: Iterate) -> tuple[Array, Array]:
-        lower, upper, holds = bracket(walks, b, now, witness)
-        _, unsettled, shortfall = question.answer(walks, *_scores(system, lower, upper, now.y))
-        return holds & ~unsettled.any(), shortfall
-
-    last = iterate(walks, b, test, jnp.where(system.admissible, limit - earlier, 0))
-    return _conclude(system, question, _counted(last, earlier, limit), witness)
+    return iterate(system.walks, system.b, judge, jnp.where(system.admissible, limit - earlier, 0))
 
 
 def _sharpen(system: System, question: Question, limit: Array, first: _Outcome) -> _Outcome:

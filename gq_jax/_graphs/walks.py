@@ -18,35 +18,29 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.scaling import epsilon, power
+from .._core.mesh import varying_like
+from .._core.reductions import maxima
+from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
-from .._gql import state as gql
-from .._gql.loop import can_refine, refine_while
+from .._gql.cg import SideBySide, conjugate, dots
+from .._gql.loop import refine_while
+from .._gql.rounding import Norms
 from .._matrices import sparse
-from .._matrices.matrix import Matrix
-from .._operator.operator import Operator, Spectrum
+from .._matrices.sliced import Columns
 
 Vector = Float[Array, " n"]
 HEAVIEST = 2.0**20  # no weight may exceed this, which limits the harm of underflow
 
 
-class WalkMatrix(Matrix):
-    """`B = alpha A^T D^-1`. As a matrix it is `I - B` in the basis where that is symmetric."""
+class WalkMatrix(eqx.Module):
+    """`B = alpha A^T D^-1`."""
 
     links: sparse.SparseMatrix  # A^T
     alpha: Float[Array, ""]
     degrees: Float[Array, ""] | Vector  # the diagonal of D
-    basis: Float[Array, ""] | Vector  # its square root
+    basis: Float[Array, ""] | Vector  # its root, in which basis an undirected B is symmetric
     rounding: Vector  # the relative error in a row of `b + B y - y`
     symmetric: bool = eqx.field(static=True)
-
-    @property
-    def size(self) -> int:
-        return self.links.size
-
-    @property
-    def dtype(self) -> jnp.dtype:
-        return self.links.dtype
 
     @property
     def real(self) -> Bool[Array, " n"]:
@@ -57,18 +51,16 @@ class WalkMatrix(Matrix):
         """That over the real nodes."""
         return jnp.mean(values, where=self.real)
 
+    def greatest(self, *vectors: Vector) -> tuple[Array, ...]:
+        """The greatest entry of each over the real nodes, or zero."""
+        return maxima(*(jnp.where(self.real, vector, 0) for vector in vectors))
+
     def spread(self, y: Vector) -> Vector:
         """`B y`."""
         # XLA divides once per node, where it would multiply by a reciprocal once per edge.
         links, column = self.links, (y / self.degrees)[:, None]
         arriving = links.multiply(column) if self.symmetric else links.one_way(column)
         return self.alpha * arriving[:, 0]
-
-    def multiply(self, columns: Float[Array, "n 1"]) -> Float[Array, "n 1"]:
-        return columns - (self.spread(self.basis * columns[:, 0]) / self.basis)[:, None]
-
-    def roundoff(self) -> float:
-        return 0.25  # it only ends the iteration, which should outlast the explicit residual
 
 
 def incoming_links(weights: Any, symmetric: bool, dtype: Any) -> tuple[sparse.SparseMatrix, Any]:
@@ -102,7 +94,9 @@ def _residual_rounding(walks: WalkMatrix, b: Vector, now: Iterate, reach: Array)
     """The error in a computed residual. `reach` bounds `B |y| - B y`."""
     info, size = jnp.finfo(b.dtype), jnp.abs(now.y)
     # Underflow loses at most `tiny` of either factor of a term, in up to 2**16 terms per rounding.
-    flushed = 2**18 * float(info.tiny / info.eps) * (HEAVIEST + (size / walks.degrees).max())
+    flushed = (
+        2**18 * float(info.tiny / info.eps) * (HEAVIEST + walks.greatest(size / walks.degrees)[0])
+    )
     flushed *= 1 + walks.alpha
     return walks.rounding * (size + jnp.abs(now.residual) + b + reach + flushed)
 
@@ -121,76 +115,101 @@ def bracket(
     if witness is None:
         witness = own_witness(walks, b, now)
     else:
-        below = jnp.max(-now.y / witness.vector, where=walks.real, initial=0)
+        below = walks.greatest(-now.y / witness.vector)[0]
         reach = 2 * below * witness.vector
     w, c = witness
     rounding = _residual_rounding(walks, b, now, reach)
     useless = ~((w > 0) & (c > 0) & jnp.isfinite(w + c + rounding))
-    below, above = (
-        jnp.where(useless, jnp.inf, (rounding + r) / c).max(where=walks.real, initial=0)
-        * (1 + 4 * eps)
-        for r in (-now.residual, now.residual)
+    ratios = (
+        jnp.where(useless, jnp.inf, (rounding + r) / c) for r in (-now.residual, now.residual)
     )
+    below, above = (most * (1 + 4 * eps) for most in walks.greatest(*ratios))
     holds = jnp.isfinite(below + above)
     last_place = eps * jnp.abs(now.y)
     lower = jnp.maximum(jnp.where(holds, now.y - (below * w + last_place), 0), b * (1 - 2 * eps))
     return lower, jnp.where(holds, now.y + (above * w + last_place), jnp.inf), holds
 
 
-# Whether an iterate is good enough, and if not, a guess at the factor by which it falls short.
-StoppingTest = Callable[[Iterate], tuple[Array, Array]]
+# Whether an iterate is good enough, if not a guess at the factor by which it falls short, and
+# whatever the caller wants of the last one.
+Judge = Callable[[Iterate], tuple[Array, Array, Any]]
 
 
-def iterate(walks: WalkMatrix, b: Vector, test: StoppingTest, limit: Array) -> Iterate:
-    """Improve y until the test holds: by CG if undirected, else by the power series."""
+def iterate(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
+    """Improve y until it is good enough: by CG if undirected, else by the power series."""
     run = _conjugate_gradients if walks.symmetric else _power_series
-    return run(dataclasses.replace(walks, links=walks.links.for_run()), b, test, limit)
+    return run(dataclasses.replace(walks, links=walks.links.for_run()), b, judge, limit)
 
 
-def _until(test: Any, allowed: Any, advance: Any, size: Any, start: Any) -> Any:
-    """The loop. A check costs half a product, so the next waits for the residual to shrink."""
+def _until(judge: Judge, view: Any, allowed: Any, advance: Any, size: Any, start: Any) -> Any:
+    """The loop. A check costs half a product, so the next waits for the residual to shrink.
 
-    def step(carry: tuple[Any, Array, Array], _: Array) -> tuple[Any, Array, Array]:
-        state, due = advance(carry[0]), carry[2]
-        now = size(state)
+    The last check, of `view(state, True)`, is a pass of the same loop, so that it compiles once.
+    """
 
-        def check() -> tuple[Array, Array]:
-            settled, shortfall = test(state)
-            return settled, now / jnp.fmin(jnp.maximum(shortfall, 1) / 3, 32)
+    def check(carry: Any) -> Any:
+        state, settled, due, _, _ = carry
+        wanted = lambda pair: allowed(pair[0]) & ~settled & (pair[1] | ~(size(pair[0]) <= due))
+        step = lambda pair, _: (advance(pair[0]), jnp.array(False))
+        state = refine_while(wanted, step, (state, jnp.array(True)))[0]
+        last = settled | ~allowed(state)
+        settled, shortfall, result = judge(view(state, last))
+        return (
+            state,
+            settled,
+            size(state) / jnp.fmin(jnp.maximum(shortfall, 1) / 3, 32),
+            last,
+            result,
+        )
 
-        return state, *jax.lax.cond(now <= due, check, lambda: (jnp.array(False), due))
-
-    wanted = lambda carry: allowed(carry[0]) & ~carry[1]
-    first = (start, jnp.array(False), jnp.full_like(size(start), np.inf))
-    return refine_while(wanted, step, first)[0]
-
-
-def _conjugate_gradients(walks: WalkMatrix, b: Vector, test: StoppingTest, limit: Array) -> Iterate:
-    zero, no = jnp.zeros((), b.dtype), jnp.array(False)
-    unknown = Spectrum(zero, zero + 2, zero + walks.roundoff(), no, no, no, jnp.int32(Status.OK))
-    op = Operator(walks, zero, unknown)
-    scaling = gql.scaling_of(op)
-
-    def view(state: gql.State) -> Iterate:
-        r, _, x, _ = state.vectors
-        assert x is not None
-        unit = power(state.exponent[0], b)
-        y = x[:, 0] * (unit * power(-scaling.exponent, b)) * walks.basis
-        residual = r[:, 0] * unit * walks.basis
-        return Iterate(y, residual, state.bracket.steps[0], state.bracket.status[0])
-
-    state = _until(
-        lambda state: test(view(state)),
-        lambda state: can_refine(state.bracket, limit - 1)[0],  # one is kept for the residual
-        lambda state: gql.step(op, state, jnp.ones(1, bool), solving=True),
-        lambda state: jnp.sqrt(state.bracket.rules.rr[0]),
-        gql.start(op, scaling, (b / walks.basis)[:, None], keep_x=True),
-    )
-    last = view(state)
-    return last._replace(residual=b + walks.spread(last.y) - last.y, steps=last.steps + 1)
+    no = jnp.array(False)
+    blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: judge(view(start, no))[2]))
+    first = varying_like((start, no, jnp.full_like(size(start), np.inf), no, blank))
+    return jax.lax.while_loop(lambda carry: ~carry[3], check, first)[-1]
 
 
-def _power_series(walks: WalkMatrix, b: Vector, test: StoppingTest, limit: Array) -> Iterate:
+class _Directions(NamedTuple):
+    """Conjugate gradients for `I - B`, in the basis where that is symmetric."""
+
+    x: Columns
+    r: Columns
+    p: Columns
+    rr: Array
+    norms: Norms
+    steps: Array
+    status: Array
+
+
+def _conjugate_gradients(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
+    eps, plain = epsilon(b), lambda column: column[:, 0] * walks.basis
+
+    def advance(old: _Directions) -> _Directions:
+        q = old.p - (walks.spread(plain(old.p)) / walks.basis)[:, None]
+        r, p, step = conjugate(SideBySide(), old.rr, old.r, old.p, q)
+        norms, curvature = old.norms.update(step), step.curvature
+        status = first_fault(old.status, ~jnp.isfinite(curvature + step.rr), Status.NONFINITE)
+        negative = curvature < -2 * eps * old.norms.pp
+        status = first_fault(status, negative, Status.NOT_POSITIVE_DEFINITE)
+        # The iteration should outlast the residual that is computed afresh.
+        spent = (curvature <= 0) | (step.rr <= (eps / 8) ** 2 * norms.xx)
+        status = first_fault(status, spent, Status.PRECISION_LIMIT)
+        x = old.x + step.alpha[None] * old.p
+        return _Directions(x, r, p, step.rr, norms, old.steps + 1, status)
+
+    def view(now: _Directions, last: Array) -> Iterate:
+        y = plain(now.x)
+        residual = jax.lax.cond(last, lambda: b + walks.spread(y) - y, lambda: plain(now.r))
+        return Iterate(y, residual, now.steps + last.astype(np.int32), now.status[0])
+
+    r, ok = (b / walks.basis)[:, None], jnp.full(1, Status.OK, np.int32)
+    rr, zero = dots(r, r), jnp.zeros(1, b.dtype)
+    start = _Directions(jnp.zeros_like(r), r, r, rr, Norms(zero, zero, rr), jnp.int32(0), ok)
+    # One product is kept for the residual.
+    allowed = lambda now: (now.status[0] == code(Status.OK)) & (now.steps < limit - 1)
+    return _until(judge, view, allowed, advance, lambda now: jnp.sqrt(now.rr[0]), start)
+
+
+def _power_series(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
     eps = epsilon(b)
 
     def advance(now: Iterate) -> Iterate:
@@ -203,7 +222,8 @@ def _power_series(walks: WalkMatrix, b: Vector, test: StoppingTest, limit: Array
 
     allowed = lambda now: (now.status == code(Status.OK)) & (now.steps < limit)
     start = Iterate(jnp.zeros_like(b), b, jnp.zeros((), np.int32), jnp.int32(Status.OK))
-    return _until(test, allowed, advance, lambda now: jnp.abs(now.residual).max(), start)
+    size = lambda now: jnp.abs(now.residual).max()
+    return _until(judge, lambda now, _: now, allowed, advance, size, start)
 
 
 @jax.jit
@@ -211,11 +231,11 @@ def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witnes
     """A witness whose margin is roughly in proportion to the positive vector `shape`."""
     b = jnp.where(walks.real, shape / shape.max(), 0)
 
-    def test(now: Iterate) -> tuple[Array, Array]:
-        shortfall = 8 * (jnp.abs(now.residual) / b).max(where=walks.real, initial=0)
-        return shortfall <= 1, shortfall
+    def judge(now: Iterate) -> tuple[Array, Array, Iterate]:
+        shortfall = 8 * walks.greatest(jnp.abs(now.residual) / b)[0]
+        return shortfall <= 1, shortfall, now
 
-    last = iterate(walks, b, test, limit)
+    last = iterate(walks, b, judge, limit)
     return own_witness(walks, b, last), last
 
 

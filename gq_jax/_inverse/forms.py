@@ -14,7 +14,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks, where_each
-from .._core.host import is_traced, under_jit
+from .._core.host import cores, is_traced, under_jit
 from .._core.progress import stretches
 from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
@@ -54,7 +54,7 @@ def sparse_forms(
 
     def by_method(forms: Forms, chosen: Method) -> Bounds:
         if chosen == "support":
-            first = in_stretches(partial(_local, asked, op, family), forms, progress, op)
+            first = in_stretches(partial(_on_each_core, asked, op, family), forms, progress, op)
             again = lambda forms: by_method(forms, choose(forms, local=False))
             return completed(first, again, forms)
         found = by_selection(op, family, forms) if chosen == "selected" else None
@@ -144,6 +144,18 @@ def _whole(asked: Asked, op: Operator, family: Units, forms: Forms, wanted: Any 
 def _local(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
     found = on_support(asked.plan, op, family.rows, forms)
     return _finished(asked, found, forms.question, op.certified)
+
+
+def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
+    """A scalar loop takes one core, but programs that are all started at once take one each."""
+    count = len(forms.items)
+    parts = min(cores(), count // limits.THREADED_FORMS)
+    if parts < 2:
+        return _local(asked, op, family, forms)
+    places = np.minimum(np.arange(count + -count % parts), count - 1).reshape(parts, -1)
+    shares = jax.block_until_ready(jax.device_put([_take(forms, some) for some in places]))
+    found = [_local(asked, op, family, share) for share in shares]
+    return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *found)
 
 
 def _in_one_program(asked: Asked, op: Operator, family: Units, forms: Forms, free: bool) -> Bounds:

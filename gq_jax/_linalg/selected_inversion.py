@@ -10,16 +10,18 @@ root of the elimination tree gives Z on every front, by dense products.
 """
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, cast
 
 import numpy as np
 import scipy.sparse
+from scipy.linalg import lapack
 from scipy.sparse.csgraph import depth_first_order
 
 from .._core import limits
 from .sparse_factor import superlu
 
 _EPS = float(np.finfo(np.float64).eps)
+_invert_triangle = cast(Any, lapack).dtrtri
 
 
 class Selected(NamedTuple):
@@ -141,8 +143,10 @@ def _fronts(lower: Any, cuts: list[int], pairs: np.ndarray) -> list[_Front] | No
     fronts, work = [], 0
     for f, (start, end) in enumerate(zip(cuts, cuts[1:], strict=False)):
         own = lower.indices[entries[f] : entries[f + 1]], pairs[1, asked[f] : asked[f + 1]]
-        rows = np.unique(np.concatenate([*own, *inherited[f]]))
-        later = rows[end - start :]
+        later = np.concatenate([*own, *inherited[f]])
+        later = np.sort(later[later >= end])
+        later = later[np.append(True, later[1:] != later[:-1])] if later.size else later
+        rows = np.concatenate([np.arange(start, end), later])
         fronts.append(_Front(start, end, rows, int(owner[later[0]]) if later.size else -1))
         inherited[fronts[-1].parent].append(later)
         work += rows.size**2
@@ -165,7 +169,7 @@ def _takahashi(
         position[rows] = np.arange(rows.size)
         panel, z = np.zeros((rows.size, size)), np.empty((rows.size, rows.size))
         panel[position[lower.indices[entries]], column[entries] - start] = lower.data[entries]
-        root = np.linalg.inv(panel[:size].T).T  # an upper triangle takes no row exchanges
+        root = _invert_triangle(panel[:size].T, unitdiag=True)[0].T
         z[:size, :size] = root.T @ (root / pivots[start:end, None])
         if parent >= 0:
             places, w = fronts[parent].rows.searchsorted(rows[size:]), panel[size:] @ root

@@ -11,6 +11,7 @@ from scipy.sparse.csgraph import reverse_cuthill_mckee
 def superlu(matrix: Any) -> Any:
     """SuperLU's factors, in a minimum-degree order and with no pivoting. It can raise."""
     options: Any = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
+    options["panel_size"] = 4  # wider panels only search more of a sparse factor
     return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", **options)
 
 

@@ -32,11 +32,16 @@ class Survey(NamedTuple):
     entry_rounding: Array  # how far under zero that can have taken a semidefinite matrix
 
 
-def survey(matrix: Matrix, ridge: Array, *, check_symmetry: bool) -> Survey:
-    """Take Gershgorin's discs, or for a large kernel its trace. Concrete facts come in NumPy."""
+def survey(matrix: Matrix, ridge: Array, *, check_symmetry: bool, ceiling: Any = None) -> Survey:
+    """Take Gershgorin's discs, or for a large kernel its trace. Concrete facts come in NumPy.
+
+    A `ceiling` is the caller's own bound on the eigenvalues, which can spare some products.
+    """
     if not check_symmetry and suits_numpy(matrix, ridge):
         with np.errstate(all="ignore"):
-            return _survey(*in_numpy((matrix, ridge)), False)
+            return _survey(
+                *in_numpy((matrix, ridge)), False, None if is_traced(ceiling) else ceiling
+            )
     facts = _on_device(matrix, ridge, check_symmetry)
     return facts if is_traced(facts) or matrix.sharded else in_numpy(facts)
 
@@ -47,7 +52,7 @@ def suits_numpy(matrix: Matrix, *others: Any) -> bool:
     return matrix.numpy and near and not is_traced(matrix, others)
 
 
-def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool) -> Survey:
+def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = None) -> Survey:
     xp = namespace(ridge)
     dtype, n = matrix.dtype, matrix.size
     eps, infinity = float(jnp.finfo(dtype).eps), xp.array(xp.inf, dtype)
@@ -96,8 +101,7 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool) -> Survey:
             weighted = (bound + ridge.max()) * (1 + slack) + flushed
             upper, norm = xp.fmin(upper, weighted), xp.fmin(norm, weighted)
         elif matrix.stored and n > 16:  # signs cancel in long rows
-            least, greatest, _ = lanczos(matrix, ridge, 8)
-            norm = xp.minimum(norm, 1.25 * xp.maximum(greatest, -least))
+            norm = _signed_norm(matrix, ridge, norm, diagonal, sums, ceiling)
     finite = xp.isfinite(upper) & xp.isfinite(norm)
     error = roundoff(norm, skew + flushed / eps)
     return Survey(
@@ -113,6 +117,22 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool) -> Survey:
         exact,
         matrix.entry_rounding(norm),
     )
+
+
+def _signed_norm(
+    matrix: Matrix, ridge: Array, norm: Array, diagonal: Array, sums: Array, ceiling: Any
+) -> Array:
+    """A figure under the greatest row sum. Lanczos is spared if it could not even halve that."""
+    xp = namespace(ridge)
+    if xp is np and matrix.cost >= limits.THREADED_ENTRIES:
+        bound = norm if ceiling is None else xp.clip(ceiling, xp.abs(diagonal).max(), norm)
+        if bound <= 2.5 * diagonal.max():
+            return bound
+        vector = sums / safe_norm(sums)
+        if bound <= 2.5 * safe_norm(matrix.multiply(vector[:, None])[:, 0] + ridge * vector):
+            return bound
+    least, greatest, _ = lanczos(matrix, ridge, 8)
+    return xp.minimum(norm, 1.25 * xp.maximum(greatest, -least))
 
 
 _on_device = jax.jit(_survey, static_argnums=2)

@@ -10,8 +10,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import limits
-from .._core.host import by_panels, is_traced, namespace
+from .._core.host import by_panels, namespace
 from .._core.padding import fine_bucket, padded
+from .._core.reductions import on_all_cores
 from .matrix import Matrix, matmul
 from .sliced import Columns, Product, sliced_product, widened
 
@@ -34,11 +35,8 @@ class DenseMatrix(Matrix):
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         if columns.shape[1] == 1:
             image: Any = matmul(self.values, columns[:, 0])
-            if self.on_cpu and self.cost >= limits.THREADED_ENTRIES and is_traced(image):
-                # XLA compiles a loop that calls no library into one function for one core. This
-                # reduction is such a call, and so leaves the product to all the cores.
-                image = jnp.where(jnp.isnan(lax.stop_gradient(image).max()), jnp.nan, image)
-            return image[:, None]
+            large = self.on_cpu and self.cost >= limits.THREADED_ENTRIES
+            return (on_all_cores(image) if large else image)[:, None]
         return matmul(self.values, columns)
 
     def linear_product(self, columns: Columns) -> Columns:

@@ -13,7 +13,9 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._core import limits
 from .._core.padding import coarse_bucket, on_device, padded
+from .._core.reductions import on_all_cores
 
 IN_BOUNDS: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 _TAIL = 8
@@ -43,14 +45,22 @@ class Ellpack(NamedTuple):
     heads: _Slab
     tails: tuple[_Slab, Int[Array, " tails"]] | None  # with the row of each
 
-    def multiply(self, block: Float[Array, "n w"]) -> Float[Array, "n w"]:
-        """The product with a block of columns."""
+    def multiply(
+        self, block: Float[Array, "n w"], shift: Any = None, scale: Any = 1
+    ) -> Float[Array, "n w"]:
+        """The product with a block of columns. A `shift` and a `scale` take no more passes."""
+        total = self.heads.multiply(block)
+        if shift is not None:
+            total += (shift.reshape(-1, 1) * block).reshape(total.shape)
         # Without the barriers XLA repeats the gathers in each consumer, or runs them in a scatter.
-        total = lax.optimization_barrier(self.heads.multiply(block))
+        total = lax.optimization_barrier(total * scale)
         if self.tails is not None:
             slab, rows = self.tails
-            sums = lax.optimization_barrier(slab.multiply(block))
+            sums = lax.optimization_barrier(slab.multiply(block) * scale)
             total = total.at[rows].add(sums, indices_are_sorted=True, **IN_BOUNDS)
+        entries = self.heads.values.size + (self.tails[0].values.size if self.tails else 0)
+        if block.shape[1] == 1 and entries >= limits.THREADED_GATHERS:
+            total = on_all_cores(total)
         return total.reshape(-1, block.shape[1])
 
 

@@ -15,6 +15,8 @@ from .._core.mesh import replicated
 from .._core.padding import on_device as on_device
 from . import sparse
 
+_TILE = 384  # the side of two blocks that are compared in the cache
+
 
 def as_array(value: Any, name: str) -> Any:
     """A JAX or NumPy array of real numbers, from any array-like. Nothing is copied needlessly."""
@@ -93,7 +95,10 @@ def require_square(shape: tuple[int, ...], name: str = "The matrix") -> int:
 
 
 def as_csr(matrix: Any) -> scipy.sparse.csr_array:
-    """A fresh CSR copy of a SciPy or concrete JAX sparse matrix: sorted, merged, with no zeros."""
+    """A SciPy or concrete JAX sparse matrix in CSR: sorted, merged, with no zeros.
+
+    One that is so already is not copied.
+    """
     require_real(matrix.dtype, "The matrix")
     if sparse.is_jax_sparse(matrix):
         values, rows, columns = map(np.asarray, sparse.triplets(matrix))
@@ -107,7 +112,10 @@ def as_csr(matrix: Any) -> scipy.sparse.csr_array:
         )
     if matrix.dtype.kind != "f":  # small integers would overflow as repeated entries are merged
         matrix = matrix.astype(np.float64)
-    result = scipy.sparse.csr_array(matrix, copy=True)
+    result = scipy.sparse.csr_array(matrix)
+    if result.data.all() and result.has_canonical_format:
+        return result
+    result = result.copy()
     result.sum_duplicates()
     result.eliminate_zeros()
     return result
@@ -120,9 +128,15 @@ def asymmetry_limit(dtype: Any) -> float:
 
 def _gap_beside(matrix: np.ndarray, rows: slice) -> Any:
     """The greatest asymmetry of these rows right of the diagonal, in tiles that fit the cache."""
-    tiles = (slice(i, i + 256) for i in range(rows.start, len(matrix), 256))
+    tiles = (slice(i, i + _TILE) for i in range(rows.start, len(matrix), _TILE))
     pairs = ((matrix[rows, tile], matrix[tile, rows].T) for tile in tiles)
     return np.max([np.abs(a - b).max() if (a != b).any() else 0 for a, b in pairs])
+
+
+def is_transpose(rows: Any, columns: Any) -> bool:
+    """Whether a canonical CSR matrix is the transpose of a CSC one."""
+    parts = ("indptr", "indices", "data")
+    return all(np.array_equal(getattr(rows, part), getattr(columns, part)) for part in parts)
 
 
 def symmetrised(matrix: Any, dtype: Any) -> Any:
@@ -130,9 +144,10 @@ def symmetrised(matrix: Any, dtype: Any) -> Any:
     is_sparse = scipy.sparse.issparse(matrix)
     with np.errstate(invalid="ignore", over="ignore"):
         if is_sparse:
-            gap = np.abs((matrix - matrix.T).data).max(initial=0)
+            other = matrix.tocsc()
+            gap = 0 if is_transpose(matrix, other) else abs(matrix - other.T).max()
         else:
-            gap = np.max(by_panels(lambda rows: _gap_beside(matrix, rows), matrix))
+            gap = np.max(by_panels(lambda rows: _gap_beside(matrix, rows), matrix, _TILE))
     if gap == 0 or not np.isfinite(gap):
         return matrix
     limit, triangles = asymmetry_limit(dtype), scipy.sparse if is_sparse else np

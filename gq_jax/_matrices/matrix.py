@@ -71,6 +71,10 @@ class Matrix(eqx.Module):
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         """The product with a block of columns. It is differentiable in both."""
 
+    def shifted_product(self, columns: Columns, shift: Array, scale: Any) -> Columns:
+        """`scale * (A + diag(shift)) columns`, for a power of two."""
+        return (self.multiply(columns) + shift.reshape(-1, 1) * columns) * scale
+
     def linear_product(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         """`multiply` in operations that `jax.linear_transpose` takes."""
         return self.multiply(columns)

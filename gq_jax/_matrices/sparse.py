@@ -201,11 +201,18 @@ class SparseMatrix(Matrix):
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         if namespace(self.values, columns) is np:
             return _host_product(self.values, self.pattern, columns)
-        if self.ellpack is not None and (
-            columns.shape[1] <= limits.ELLPACK_COLUMNS or self.values.size <= limits.ELLPACK_CACHED
-        ):
-            return self.ellpack.multiply(columns)
+        if ellpack := self._ellpack_for(columns):
+            return ellpack.multiply(columns)
         return rows_product(self, True, columns)
+
+    def shifted_product(self, columns: Columns, shift: Array, scale: Any) -> Columns:
+        if ellpack := self._ellpack_for(columns):
+            return ellpack.multiply(columns, shift, scale)
+        return super().shifted_product(columns, shift, scale)
+
+    def _ellpack_for(self, columns: Columns) -> Ellpack | None:
+        narrow = columns.shape[1] <= limits.ELLPACK_COLUMNS
+        return self.ellpack if narrow or self.values.size <= limits.ELLPACK_CACHED else None
 
     def linear_product(self, columns: Columns) -> Columns:
         return rows_product(self, True, columns, linear=True)
@@ -241,7 +248,10 @@ class SparseMatrix(Matrix):
 
     def diagonal(self) -> Float[Array, " n"]:
         _, rows, columns = self.pattern
-        return by_row(self.pattern, namespace(self).where(rows == columns, self.values, 0))
+        if namespace(self) is np:
+            own = np.flatnonzero(rows == columns)
+            return np.bincount(rows[own], self.values[own], self.size).astype(self.dtype)  # type: ignore
+        return by_row(self.pattern, jnp.where(rows == columns, self.values, 0))
 
     def row_sums(self) -> Float[Array, " n"]:
         return by_row(self.pattern, abs(self.values))
@@ -376,7 +386,9 @@ def perron_bound(matrix: Any, sums: Array) -> Array:
 
     Any positive w gives `max(|A| w / w)` (Collatz and Wielandt), and power steps improve w.
     """
-    magnitudes = dataclasses.replace(matrix, values=abs(matrix.values) / sums.max())
+    sizes = abs(matrix.values)
+    sizes /= sums.max()
+    magnitudes = dataclasses.replace(matrix, values=sizes)
 
     def improve(last: Array, _: None) -> tuple[Array, Array]:
         weights = namespace(last).maximum(last / last.max(), epsilon(matrix))

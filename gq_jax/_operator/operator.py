@@ -133,9 +133,9 @@ def for_quadrature(op: Operator) -> Operator:
     return dataclasses.replace(op, preconditioner=None) if unknown else op
 
 
-def multiply(op: Operator, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
-    """The product with a block of columns, ridge included."""
-    return op.matrix.multiply(columns) + op.ridge.reshape(-1, 1) * columns
+def multiply(op: Operator, columns: Float[Array, "n w"], scale: Any = 1) -> Float[Array, "n w"]:
+    """The product with a block of columns, ridge included, times a power of two."""
+    return op.matrix.shifted_product(columns, op.ridge, scale)
 
 
 def _times(op: Operator, vector: Any) -> Float[Array, " n"]:

@@ -68,12 +68,12 @@ def find_spectrum(
     A `solver` applies a preconditioner, which speeds the proof.
     """
     matrix, ridge = fixed((matrix, ridge))
-    facts = survey(matrix, ridge, check_symmetry=check_symmetry)
-    ridge = in_numpy(ridge) if namespace(facts) is np else ridge
     low, high = (
         None if value is None else round_towards(value, matrix.dtype, direction)
         for value, direction in ((lambda_min, -1), (lambda_max, 1))
     )
+    facts = survey(matrix, ridge, check_symmetry=check_symmetry, ceiling=high)
+    ridge = in_numpy(ridge) if namespace(facts) is np else ridge
     with np.errstate(all="ignore"):
         spectrum = (_combine if namespace(facts, low, high) is np else _combined)(
             facts, ridge, low, high
@@ -218,7 +218,8 @@ def _search_on_host(
         return _estimate(matrix, ridge, spectrum, effort)
     host, sure = to_host(matrix, ridge), 0.0
     if scipy.sparse.issparse(host):
-        sure = max(dominance(host, solver)[0], 0.0)
+        # A blunt bound costs a preconditioned run hardly a step.
+        sure = max(dominance(host, solver, 0.7 if solver is None else 0.1)[0], 0.0)
         if max(lower, sure) > (1e-6 * norm if solver is None else 0):
             return found(sure)
     factor = factoriser(host, flops)

@@ -100,6 +100,8 @@ class Backend(eqx.Module):
     # Each test of a loop waits for the host; and no other chain shares that wait.
     waits: bool = eqx.field(static=True, default=False, kw_only=True)
     spurts: bool = eqx.field(static=True, default=False, kw_only=True)
+    # The call is run where it is made, so no other device's version of it need be traced.
+    eager: bool = eqx.field(static=True, default=False, kw_only=True)
 
     @property
     def size(self) -> int:

@@ -11,7 +11,7 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from .._core import limits
-from .._core.host import as_arrays, fixed, in_numpy, is_traced, namespace, remembered
+from .._core.host import as_arrays, fixed, in_numpy, is_traced, namespace, remembered, under_jit
 from .._core.mesh import accelerator_forced
 from .._core.padding import padded
 from .._core.scaling import power
@@ -94,7 +94,7 @@ def choose_backend(kernel: Kernel, most: int | None = None, *, large: bool = Fal
     """
     matrix, on_cpu = kernel.op.matrix, kernel.op.matrix.on_cpu and not accelerator_forced()
     if matrix.local:
-        return SupportBackend(kernel)
+        return SupportBackend(kernel, eager=not (is_traced(kernel) or under_jit()))
     if matrix.gathers and most is not None and most <= limits.BLOCK_ITEMS:
         return BlockBackend(kernel, max(min(most, matrix.size), 1), waits=not on_cpu)
     tiled_rows = limits.TILED_ROWS_CPU if on_cpu else limits.TILED_ROWS_ACCELERATOR
@@ -117,7 +117,7 @@ def run_on(backend: Backend, algorithm: Callable[..., Any], *args: Any, alone: b
     if not backend.takes_turns:
         return algorithm(backend, *args)
     in_turn = sequential_vmap(lambda pair: algorithm(pair[0], *pair[1]))
-    if not backend.scalar:
+    if not backend.scalar or backend.eager:
         return in_turn((backend, args))
     return lax.platform_dependent(
         cpu=lambda: in_turn((backend, args)),

@@ -57,7 +57,7 @@ def gershgorin_weights(matrix: Any, ridge: Array) -> Array | None:
     relative /= np.maximum(diagonal, np.finfo(float).tiny)[columns]
     fits = lambda weights: np.bincount(columns, weights, matrix.size).max() <= 1 + 4 * eps
     if not fits(relative):
-        weights = dominance(host)[1]
+        weights = dominance(host, sharp=0)[1]
         relative *= weights[rows] / weights[columns]
         if not fits(relative):
             return None
