@@ -82,7 +82,6 @@ GP_ROWS_PER_RANK = 8  # a basis with fewer costs as much for each test point as 
 GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room for updates
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
-GP_WIDE_CHUNK = 2048  # a triangular solve with fewer runs at half its speed
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
 GP_UNROLLED_TERMS = 16  # a longer sum inside a kernel vectorises as it is
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split

@@ -46,9 +46,9 @@ def padded(array: Any, shape: Any, fill: Any = 0) -> Any:
     return result
 
 
-def aligned(shape: tuple[int, ...], dtype: Any) -> np.ndarray:
-    """Uninitialised memory that `device_put` need not copy."""
-    space = np.empty(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8)
+def aligned(shape: tuple[int, ...], dtype: Any, make: Any = np.empty) -> np.ndarray:
+    """Memory that `device_put` need not copy."""
+    space = make(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8)
     return space[-space.ctypes.data % 64 :][: space.size - 64].view(dtype).reshape(shape)
 
 

@@ -50,7 +50,7 @@ class Basis(Solver):
         across = (columns - matmul(whole, c)) / noise
         return across + matmul(self.vectors, c - self.small.solve(model, matmul(whole.T, across)))
 
-    def glance(self, model: Model, asked: Queries) -> Estimate:
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
         """Any weights give an upper bound, and those in the basis need only one product for it."""
         h = matmul(asked.k, self.vectors).T
         c = self.small.solve(model, h)

@@ -1,6 +1,8 @@
 """A complete Cholesky factor, for a problem that is small or whose kernel is rough."""
 
 import dataclasses
+import itertools
+import math
 from typing import Any
 
 import jax
@@ -24,7 +26,6 @@ from .._matrices.sliced import Columns
 from .model import Model
 from .residual import Estimate, Queries, Rows, Weights, spare, weighed
 from .solver import Solver
-from .sweep import chunk_sizes
 
 Square = Float[Array, "n n"]
 
@@ -33,6 +34,7 @@ class Factor(Solver):
     """`upper.T @ upper` is A, with up to `shift` times its diagonal added if rounding needed it.
 
     The rows of the upper factor are the columns of the lower one, which is how LAPACK reads it.
+    What lies under its diagonal is never read.
     """
 
     upper: Square
@@ -47,7 +49,7 @@ class Factor(Solver):
     def solve(self, model: Model, columns: Columns) -> Columns:
         return self.half_solve(self.half_solve(columns), True)
 
-    def glance(self, model: Model, asked: Queries) -> Estimate:
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
         """`prior - |L^-1 k|^2` is the last pivot of the factor with the test point appended.
 
         That is exact for entries within `g sqrt(A_ii A_jj)` of the true ones (Higham, Accuracy and
@@ -55,7 +57,9 @@ class Factor(Solver):
         `x^T D x <= v`, so those errors move it by at most `2 g (prior + v trace(D^-1 A))`.
         """
         prior, n = asked.prior, model.size
-        value = prior - jnp.sum(self.half_solve(asked.k.T).T ** 2, axis=1)
+        if explained is None:
+            explained = jnp.sum(self.half_solve(asked.k.T).T ** 2, axis=1)
+        value = prior - explained
         cut = 2 * jnp.where(model.root > 0, model.moved / model.root, 0).max() + asked.share
         g = spare(model) * ((n / 2 + 4 + ENTRY_ROUNDING) * epsilon(model) + cut)
         absolute = 2 * g * prior + asked.prior_error + 8 * n * float(jnp.finfo(model.dtype).tiny)
@@ -73,10 +77,14 @@ class Factor(Solver):
         many = model.size**2 * count > limits.GP_PLAIN_TERMS
         return ("glance",) * (model.dtype == np.float64) + ("weights",) * many + ("accurate",)
 
-    def chunk_sizes(self, rows: int, kind: str) -> list[int]:
-        # Each solve repacks the whole factor, and a glance holds little beside it.
-        wide = kind == "glance" and rows >= limits.GP_WIDE_CHUNK
-        return chunk_sizes(rows) + [limits.GP_WIDE_CHUNK] * wide
+    def explained(self, model: Model, rows: Any) -> np.ndarray | None:
+        # XLA can copy the whole factor for each solve, which SciPy reads where it lies.
+        if model.size**2 < limits.THREADED_ENTRIES or not _on_host(model, self, rows):
+            return None
+        k, lower = np.asarray(_rows(model.matrix, rows, None)), np.asarray(self.upper).T
+        solve: Any = scipy.linalg.get_blas_funcs("trsm", (lower,))
+        half = solve(1, lower, k.T, lower=True)
+        return np.einsum("ij,ij->j", half, half)
 
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         if model.size > limits.GP_KEPT_ROWS:
@@ -112,25 +120,32 @@ def shifted_cholesky(matrix: Square, added: Array, scale: Array, rows: int) -> F
 
 def factor(model: Model) -> Factor:
     """Factor the whole covariance."""
-    on_host = model.matrix.on_cpu and not (is_traced(model) or under_jit() or accelerator_forced())
-    return (_in_place(model) if on_host else None) or _with_shift(model)
+    return (_in_place(model) if _on_host(model) else None) or _with_shift(model)
 
 
-_rows = jax.jit(lambda matrix, points: matrix.rows(points))
+def _on_host(model: Model, *others: Any) -> bool:
+    concrete = not (is_traced(model, others) or under_jit())
+    return concrete and model.matrix.on_cpu and not accelerator_forced()
+
+
+_rows = jax.jit(lambda matrix, points, train: matrix.rows(points, train))
 
 
 def _in_place(model: Model) -> Factor | None:
     """The factor in the one array that is made, where XLA would make four. None if it fails."""
     n, points = model.size, np.asarray(model.matrix.points)
-    height = min(max(limits.KERNEL_ENTRIES // (2 * n * max(points.shape[1] // 8, 1)), 1), n)
-    matrix = aligned((n, n), model.dtype)
-    for start in np.minimum(np.arange(0, n, height), n - height):
-        matrix[start : start + height] = _rows(model.matrix, points[start : start + height])
-        if not np.isfinite(matrix[start : start + height]).all():
+    most = math.isqrt(limits.KERNEL_ENTRIES // (4 * max(points.shape[1] // 8, 1)))
+    side = -(-n // -(-n // max(most, 1)))
+    tiles = [slice(start, start + side) for start in np.minimum(range(0, n, side), n - side)]
+    matrix = aligned((n, n), model.dtype, np.zeros)
+    for rows, columns in itertools.combinations_with_replacement(tiles, 2):
+        tile = np.asarray(_rows(model.matrix, points[rows], points[columns]))
+        if not np.isfinite(tile).all():
             return None
+        matrix[rows, columns] = tile
     matrix[np.diag_indices(n)] += np.asarray(model.noise)
     cholesky: Any = scipy.linalg.get_lapack_funcs("potrf", (matrix,))
-    lower, failed = cholesky(matrix.T, lower=True, overwrite_a=True)
+    lower, failed = cholesky(matrix.T, lower=True, overwrite_a=True, clean=False)
     if failed or not np.isfinite(lower.diagonal()).all():
         return None
     fields: Any = (code(Status.OK), lower.T, np.zeros((), model.dtype))

@@ -100,18 +100,14 @@ def _means(model: Model, solver: Solver | None, solved: _Solved, items: Any, *_:
 def _bound_means(model: Model, solver: Solver, y: Any, points: Points, question: Question) -> Found:
     xp, found = library(points), Found.blank(len(points.rows), model.dtype)
     everyone = ~found.close
-    priors = sweep(
-        partial(_priors, model), points.rows, found.value, everyone, chunk_sizes(model.size)
-    )
+    priors = sweep(partial(_priors, model), points.rows, found.value, everyone, model.size)
     reach = 3 * xp.sqrt(xp.where(priors > 0, priors, model.dtype.type(1)))
     least = lambda option: xp.min(option / reach, initial=np.inf, where=priors > 0)
     limit = xp.max(question.max_steps, initial=0)
     solved = _solve(model, solver, y, least(question.rtol), least(question.atol), limit)
     items, wanted = (points, question), everyone
     for helper in (None, solver):
-        found = sweep(
-            partial(_means, model, helper, solved), items, found, wanted, chunk_sizes(model.size)
-        )
+        found = sweep(partial(_means, model, helper, solved), items, found, wanted, model.size)
         wanted = ~found.close & (found.status == code(Status.PRECISION_LIMIT))
     return found
 

@@ -17,7 +17,6 @@ from .._gql.loop import default_max_steps, refine_while
 from .._matrices.sliced import Columns
 from .model import Model
 from .residual import Estimate, Queries, Rows, Values, Weights, energy
-from .sweep import chunk_sizes
 
 
 class Solver(eqx.Module):
@@ -30,8 +29,11 @@ class Solver(eqx.Module):
         """About `A^-1 columns`, by a positive definite map."""
 
     @abc.abstractmethod
-    def glance(self, model: Model, asked: Queries) -> Estimate:
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
         """Bounds with no residual, from a worst case of rounding that needs float64."""
+
+    def explained(self, model: Model, rows: Any) -> Any:
+        """A glance's `k^T A^-1 k` for some points, if the host finds that sooner, or None."""
 
     @abc.abstractmethod
     def weights(self, model: Model, k: Rows) -> Weights:
@@ -43,10 +45,6 @@ class Solver(eqx.Module):
 
         The kinds are "glance", "weights", and "accurate": `solve` with an accurate product.
         """
-
-    def chunk_sizes(self, rows: int, kind: str) -> list[int]:
-        """How many test points an attempt may take at once."""
-        return chunk_sizes(rows)
 
     @abc.abstractmethod
     def extended(self, model: Model, start: int, count: int) -> "Solver | None":

@@ -28,10 +28,9 @@ def chunk_sizes(rows: int) -> list[int]:
     return fitting or [max(min(limits.GP_CHUNKS[0], limits.WORK_ENTRIES // rows), 1)]
 
 
-def sweep(
-    program: Callable[[Any, T, Array], T], items: Any, old: T, wanted: Any, sizes: list[int]
-) -> T:
+def sweep(program: Callable[[Any, T, Array], T], items: Any, old: T, wanted: Any, rows: int) -> T:
     """`program(items, old, wanted)` where wanted, and `old` elsewhere, along every first axis."""
+    sizes = chunk_sizes(rows)
     if not len(wanted):
         return old
     if not is_traced(items, old, wanted):

@@ -68,7 +68,7 @@ class Found(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def _attempt(
-    kind: str, model: Model, solver: Solver, items: tuple[Points, Question], old: Found, wanted: Any
+    kind: str, model: Model, solver: Solver, items: Any, old: Found, wanted: Any, explained: Any
 ) -> Found:
     (points, question), eps = items, epsilon(model)
     asked = queries(model, points)
@@ -90,7 +90,7 @@ def _attempt(
     elif kind == "weights":
         new = certify(model, asked, solver.weights(model, asked.k))
     else:
-        new = solver.glance(model, asked)
+        new = solver.glance(model, asked, explained)
 
     lower = jnp.fmax(old.lower, new.lower)
     upper = jnp.fmin(jnp.fmin(old.upper, prior + asked.prior_error + eps * prior), new.upper)
@@ -113,8 +113,11 @@ def _attempt(
 
 
 def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
-    sizes = solver.chunk_sizes(model.size, kind)
-    return sweep(partial(_attempt, kind, model, solver), items, found, wanted, sizes)
+    def program(some: tuple[Points, Question], old: Found, wanted: Any) -> Found:
+        explained = solver.explained(model, some[0].rows) if kind == "glance" else None
+        return _attempt(kind, model, solver, some, old, wanted, explained)
+
+    return sweep(program, items, found, wanted, model.size)
 
 
 def _bound(model: Model, solver: Solver, points: Points, question: Question) -> Found:
