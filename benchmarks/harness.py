@@ -52,6 +52,22 @@ def best_of(job: Callable[[], Any], repeats: int = 5, budget: float = 10.0) -> T
     return Timing(min(times), first, result)
 
 
+def in_turns(jobs: Sequence[Callable[[], Any]], rounds: int, budget: float) -> list[Timing]:
+    """`best_of` each job, in several rounds, so that a slow spell of the machine falls on all.
+
+    The rounds end early, after at least one, once they have taken `budget` seconds.
+    """
+    end = time.perf_counter() + budget
+    best = [best_of(job, 3, budget / rounds / len(jobs)) for job in jobs]
+    for _ in range(rounds - 1):
+        if time.perf_counter() > end:
+            break
+        for i, job in enumerate(jobs):
+            again = best_of(job, 3, budget / rounds / len(jobs))
+            best[i] = best[i]._replace(seconds=min(best[i].seconds, again.seconds))
+    return best
+
+
 def compile_seconds(function: Callable[..., Any], *args: Any) -> float:
     """The time to trace and compile `function(*args)`, without running it.
 

@@ -32,17 +32,21 @@ def _keeps(matrix: Any, kept: np.ndarray, i: int, p: float) -> bool:
 
 def _double_greedy(suite: Suite, name: str, matrix: Any, op: gq.Operator) -> Row:
     uniforms = np.random.default_rng(0).random(op.size)
-    ours = suite.time(lambda: gq.submodular.double_greedy(None, op, uniforms))
+    job = lambda: gq.submodular.double_greedy(None, op, uniforms)
     if op.size > 20_000:
         kernel = compiled.prepare(matrix, float(op.lambda_min), float(op.lambda_max))
-        numba = suite.time(lambda: compiled.double_greedy(kernel, uniforms))
+        ours, numba = suite.race(job, lambda: compiled.double_greedy(kernel, uniforms))
         require_same(ours.result.mask, numba.result.mask, f"double greedy on {name}")
         return Row("double greedy", name, ours.seconds, "Numba", numba.seconds)
-    stored, kept = matrix.toarray(), np.asarray(ours.result.mask)
+    stored = matrix.toarray()
+    if op.size > 6000:
+        ours, theirs = suite.time(job), time_once(lambda: dense.cholesky_inverse(stored))[0]
+    else:
+        ours, (theirs, *_) = suite.race(job, lambda: dense.cholesky_inverse(stored))
+    kept = np.asarray(ours.result.mask)
     items = np.linspace(0, op.size - 1, 12).astype(int)
     expected = [_keeps(matrix, kept, i, uniforms[i]) for i in items]
     require_same(kept[items], expected, f"double greedy on {name}")
-    theirs = time_once(lambda: dense.cholesky_inverse(stored))[0]
     note = "by bounds" if ours.result.products_per_step else "by elimination"
     note += f"; paper {PAPER[name]}" if name in PAPER else ""
     return Row("double greedy", name, ours.seconds, "dense inverse", theirs, note)

@@ -12,7 +12,7 @@ import scipy.sparse as sp
 import gq_jax as gq
 
 from . import data
-from .harness import Timing, best_of
+from .harness import Timing, best_of, in_turns
 
 
 @dataclass
@@ -41,6 +41,10 @@ class Suite:
     def time(self, job: Callable[[], Any]) -> Timing:
         """The best warm time."""
         return best_of(job, repeats=self.size(5, 1), budget=1.0)
+
+    def race(self, *jobs: Callable[[], Any]) -> list[Timing]:
+        """The best warm time of each, taken in turns."""
+        return in_turns(jobs, rounds=self.size(4, 1), budget=self.size(16.0, 0.0))
 
 
 def installed(package: str) -> bool:

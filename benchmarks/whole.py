@@ -28,9 +28,8 @@ def whole(suite: Suite, job: str, case: str, ours: Job, peers: dict[str, Job], c
     """Our first call, with nothing compiled, and our warm one beside the fastest warm peer."""
     if not suite.quick:
         jax.clear_caches()
-    mine, seconds = suite.time(ours), {}
-    for name, peer in peers.items():
-        theirs = suite.time(peer)
+    (mine, *others), seconds = suite.race(ours, *peers.values()), {}
+    for name, theirs in zip(peers, others, strict=True):
         check(mine.result, theirs.result, f"{job} against {name}")
         seconds[name] = theirs.seconds
     best = min(seconds, key=seconds.__getitem__)

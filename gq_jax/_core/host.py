@@ -4,7 +4,7 @@ import os
 import weakref
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
-from functools import wraps
+from functools import cache, wraps
 from typing import Any, TypeVar
 
 import jax
@@ -23,7 +23,12 @@ with jax.core.eval_context():
 
 def is_traced(*trees: Any) -> bool:
     """Whether any leaf belongs to a JAX transformation, so that its value cannot be read."""
-    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(trees))
+    return any(map(_is_tracer, set(map(type, jax.tree_util.tree_leaves(trees)))))
+
+
+@cache
+def _is_tracer(kind: type) -> bool:
+    return issubclass(kind, jax.core.Tracer)
 
 
 def under_jit() -> bool:
@@ -87,7 +92,8 @@ def remembered(function: Callable[[Any], T]) -> Callable[[Any], T]:
 
 def cores() -> int:
     """How many threads are worth starting."""
-    return min(os.cpu_count() or 1, 8)
+    allowed = getattr(os, "sched_getaffinity", None)
+    return min(len(allowed(0)) if allowed else os.cpu_count() or 1, 8)
 
 
 def by_panels(function: Callable[[slice], T], array: np.ndarray, least: int = 64) -> list[T]:

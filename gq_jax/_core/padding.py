@@ -19,8 +19,9 @@ def bucket(n: int, step: int = 128) -> int:
 
 
 def fine_bucket(n: int) -> int:
-    """A bucket with less to spare, for the rows of a matrix."""
-    return bucket(n, 32 if n <= 128 else 64)
+    """A bucket with less to spare, for the rows of a dense matrix, which cost their square."""
+    step = 32 if n <= 256 else max(64, 1 << (n.bit_length() - 5))
+    return -(-n // step) * step
 
 
 def coarse_bucket(count: int) -> int:
@@ -38,7 +39,9 @@ def padded(array: Any, shape: Any, fill: Any = 0) -> Any:
     """A NumPy array whose last axes have this shape."""
     array, shape = np.asarray(array), shape if isinstance(shape, tuple) else (shape,)
     if array.ndim == 1:
-        return np.concatenate([array, np.full(shape[0] - array.size, fill, array.dtype)])
+        result = np.empty(shape, array.dtype)
+        result[: array.size], result[array.size :] = array, fill
+        return result
     result = aligned(array.shape[: array.ndim - len(shape)] + shape, array.dtype)
     result[tuple(map(slice, array.shape))] = array
     for axis, length in enumerate(array.shape):

@@ -1,9 +1,9 @@
 """Sampling and replaying: the arguments, the defaults and many chains at once."""
 
+import dataclasses
 from functools import partial
 from typing import Any, cast
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -92,7 +92,8 @@ def sample(
     key = one_key(key, "chains pass num_chains")
     backend, k = backend_and_size(L, k, rule)
     mesh = batch_mesh(backend.kernel.op, mesh)
-    if varying_axes(key, backend, getattr(init, "mask", init) if is_traced(init) else None):
+    begun = getattr(init, "mask", init) if is_traced(init) else None
+    if is_traced(key, backend, begun) and varying_axes(key, backend, begun):
         raise ValueError("Inside jax.shard_map a chain needs check_vma=False. Or pass mesh here.")
     n, limit = backend.size, decision_limit(backend, max_steps)
     burn_in = inputs.as_count(burn_in, "burn_in", most=_LAST_STEP)
@@ -144,9 +145,11 @@ def sample(
     result = _as_sample(record, first, np.int32(num_steps) + extra, draws, batch)
     report(result.status)
     if backend.size > n:
-        sets = lambda s: (s.mask, s.samples, s.state.mask, s.state._order)
-        cut = [cropped(array, n) for array in sets(result)]
-        result = eqx.tree_at(sets, result, cut, is_leaf=lambda leaf: leaf is None)
+        mask, samples, order = (
+            cropped(a, n) for a in (result.mask, result.samples, result.state._order)
+        )
+        state = Checkpoint(mask, result.state.step, order)
+        result = dataclasses.replace(result, mask=mask, samples=samples, state=state)
     if not is_traced(result):
         _warn_if_open(record.stats.open, num_steps)
         if exact is None:

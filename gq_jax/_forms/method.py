@@ -64,7 +64,7 @@ def by_best_method(
         if proved is not None:
             result = _pursued(run, dataclasses.replace(op, pursuit="proof"), free)
             return _with_proved(result, proved)
-    if not (op.matrix.whole or (op.matrix.gathers and not op.matrix.sharded)):
+    if not ((matrix := op.matrix).whole or (matrix.gathers and not matrix.sharded)):
         return run(op)  # with no accurate product, a residual knows no more than quadrature
     if not traced and not stalls:
         result: Any = run(op)
@@ -122,9 +122,9 @@ def _factored(op: Operator) -> Operator:
 
 def _factoring_pays(op: Operator, forms: int, rtol: Any, traced: bool) -> bool:
     """Whether a factor and its solves take clearly fewer operations than the likely steps."""
-    matrix, n = op.matrix, op.size
-    if forms < 2 or n <= limits.DIRECT_ROWS or op.preconditioner is not None:
+    if forms < 2 or (n := op.size) <= limits.DIRECT_ROWS or op.preconditioner is not None:
         return False
+    matrix = op.matrix
     if is_traced(op.spectrum, rtol):
         return not matrix.sparse and forms >= n / 4 and can_factor(op)
     if int(op.spectrum.status) != Status.OK or not float(op.spectrum.lower) > 0:

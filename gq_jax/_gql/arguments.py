@@ -31,10 +31,10 @@ def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any]]:
     else:
         op = build(A, like=example_for(A, next(iter(vectors.values()), None)))
     arrays = [None if v is None else _flat(op, v, name) for name, v in vectors.items()]
-    if op.dtype == np.float32 and inputs.working_dtype(np.dtype(float)) == np.float64:
+    if (dtype := op.dtype) == np.float32 and inputs.working_dtype(np.dtype(float)) == np.float64:
         if any(map(inputs.is_double, vectors.values())):
-            op = widen(op)
-    cast = [(None, False) if a is None else underflow.cast(a, op.dtype) for a in arrays]
+            dtype = (op := widen(op)).dtype
+    cast = [(None, False) if a is None else underflow.cast(a, dtype) for a in arrays]
     if any(faint for _, faint in cast):
         op = dataclasses.replace(op, faint=True)
     return op, [array for array, _ in cast]

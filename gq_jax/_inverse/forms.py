@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from typing import Any, cast
 
@@ -14,7 +15,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks, where_each
-from .._core.host import cores, is_traced, under_jit
+from .._core.host import cores, in_numpy, is_traced, under_jit
 from .._core.progress import stretches
 from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
@@ -147,14 +148,20 @@ def _local(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
 
 
 def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
-    """A scalar loop takes one core, but programs that are all started at once take one each."""
+    """A scalar loop takes one core, and only calls from different threads run side by side."""
     count = len(forms.items)
     parts = min(cores(), count // limits.THREADED_FORMS)
-    if parts < 2:
+    if parts < 2 or under_jit() or is_traced(op, family, forms):
         return _local(asked, op, family, forms)
     places = np.minimum(np.arange(count + -count % parts), count - 1).reshape(parts, -1)
-    shares = jax.block_until_ready(jax.device_put([_take(forms, some) for some in places]))
-    found = [_local(asked, op, family, share) for share in shares]
+    x64 = jax.config.read("jax_enable_x64")  # a new thread does not inherit it
+
+    def run(some: np.ndarray) -> Bounds:
+        with jax.enable_x64(x64):
+            return in_numpy(_local(asked, op, family, _take(forms, some)))
+
+    with ThreadPoolExecutor(parts) as pool:
+        found = list(pool.map(run, places))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *found)
 
 

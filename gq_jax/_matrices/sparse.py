@@ -303,7 +303,8 @@ def _padded(matrix: Any) -> SparseMatrix:
     used = rows.size + new.size
     room = size * coarse_bucket(-(-rows.size // n)) + bucket(1)
     room = max(room, used + 1)
-    indices = lambda old, more: padded(np.append(old, more).astype(np.int32), room, size - 1)
+    indices = lambda old, fill: padded(np.append(old, new).astype(np.int32), room, fill)
+    spread = np.arange(room - used) % size  # additions to one place would wait for each other
     entries = lambda old: padded(np.append(old, np.full(new.size, old[first].sum())), room)
     indptr = np.append(indptr, rows.size + 1 + np.arange(new.size)).astype(np.int32)
     pieces = layout = None
@@ -320,7 +321,7 @@ def _padded(matrix: Any) -> SparseMatrix:
     grown = dataclasses.replace(
         matrix,
         values=entries(matrix.values),
-        pattern=Pattern(indptr, indices(rows, new), indices(columns, new)),  # type: ignore
+        pattern=Pattern(indptr, indices(rows, size - 1), indices(columns, spread)),  # type: ignore
         pieces=pieces,
         layout=layout,
         cut=None if matrix.cut is None else entries(matrix.cut),

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.host import is_traced
+from .._core.host import is_traced, remembered
 from .._core.mesh import lies_on_cpu
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import widened
@@ -147,11 +147,14 @@ def _times(op: Operator, vector: Any) -> Float[Array, " n"]:
 
 def placed(op: Operator) -> Operator:
     """The operator, with the paths of the device that its arrays now lie on."""
-    if (
-        is_traced(op.spectrum.status)
-        or (cpu := lies_on_cpu(op.spectrum.status)) == op.matrix.on_cpu
-    ):
-        return op
+    return _moved(op) or op
+
+
+@remembered
+def _moved(op: Operator) -> Operator | None:
+    status = op.spectrum.status
+    if is_traced(status) or (cpu := lies_on_cpu(status)) == op.matrix.on_cpu:
+        return None
     return dataclasses.replace(op, matrix=dataclasses.replace(op.matrix, on_cpu=cpu))
 
 

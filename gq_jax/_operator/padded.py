@@ -18,9 +18,7 @@ from .operator import Operator
 
 def padded_operator(op: Operator, *others: Any) -> Operator:
     """The operator with more rows that meet no others, or itself if the call is not concrete."""
-    if op.preconditioner is not None or is_traced(op, others) or under_jit():
-        return op
-    return _operator(op) or op
+    return op if under_jit() or is_traced(others) else _operator(op) or op
 
 
 @remembered
@@ -30,7 +28,7 @@ def _matrix(matrix: Matrix) -> Matrix | None:
 
 @remembered
 def _operator(op: Operator) -> Operator | None:
-    if (matrix := _matrix(op.matrix)) is None:
+    if op.preconditioner is not None or is_traced(op) or (matrix := _matrix(op.matrix)) is None:
         return None
     grown = lambda a: jax.device_put(padded(a, matrix.size, np.asarray(a)[0])) if a.ndim else a
     ridge, cut = jax.tree.map(grown, (op.ridge, op.ridge_cut))
@@ -50,28 +48,31 @@ def in_buckets(
         return same
     shapes = [a.shape[:-1] for a in vectors if a is not None]
     shapes += [a.shape for a in options if hasattr(a, "shape")]
-    batch = batch_shape(*shapes) if any(shapes) else ()
+    size = grown.size
+    if not any(shapes):
+        cropped = lambda result: _cropped(result, (), 1, n)
+        return grown, tuple(a if a is None else padded(a, size) for a in vectors), options, cropped
+    batch = batch_shape(*shapes)
     count, room = math.prod(batch), batch_bucket(math.prod(batch))
     if not 0 < count * n <= limits.PADDED_VECTORS:
         return same
 
     def rows(a: Any) -> Any:
-        if not batch:
-            return padded(a, grown.size)
-        return padded(np.broadcast_to(a, (*batch, n)).reshape(count, n), (room, grown.size))
+        return padded(np.broadcast_to(a, (*batch, n)).reshape(count, n), (room, size))
 
     def each(a: Any) -> Any:
         flat = np.broadcast_to(a, batch).ravel() if np.ndim(a) else None
         return a if flat is None else padded(flat, room, flat[0])
 
+    vectors = tuple(None if a is None else rows(a) for a in vectors)
+    return grown, vectors, tuple(map(each, options)), lambda found: _cropped(found, batch, room, n)
+
+
+def _cropped(result: Any, batch: tuple[int, ...], room: int, n: int) -> Any:
     def cut(leaf: Any) -> Any:
-        part = np.asarray(leaf)[:count] if batch else np.asarray(leaf)
+        part = np.asarray(leaf)[: math.prod(batch)] if batch else np.asarray(leaf)
         part = part[..., :n] if part.ndim > bool(batch) else part
         return part.reshape(batch + part.shape[bool(batch) :])
 
-    def cropped(result: Any) -> Any:
-        whole = batch in ((), (room,)) and not hasattr(result, "x")
-        return result if whole else jax.device_put(jax.tree.map(cut, result))
-
-    vectors = tuple(None if a is None else rows(a) for a in vectors)
-    return grown, vectors, tuple(map(each, options)) if batch else options, cropped
+    whole = batch in ((), (room,)) and not hasattr(result, "x")
+    return result if whole else jax.device_put(jax.tree.map(cut, result))
