@@ -1,5 +1,6 @@
 """Test matrices and reference answers. Nothing here uses the library."""
 
+import contextlib
 import re
 from fractions import Fraction
 
@@ -211,3 +212,16 @@ def assert_tight(bounds, exact, rtol):
     """Assert that the intervals hold the truth, and are narrow."""
     assert_brackets(bounds, exact)
     assert_narrow(bounds, exact, rtol)
+
+
+@contextlib.contextmanager
+def compilations():
+    """The names of the programs that are compiled meanwhile."""
+    names = []
+
+    def listen(event, *_, fun_name=None, **__):
+        names.extend([fun_name] * event.endswith("backend_compile_duration"))
+
+    jax.monitoring.register_event_duration_secs_listener(listen)
+    yield names
+    jax.monitoring.unregister_event_duration_listener(listen)

@@ -13,10 +13,11 @@ from .host import is_traced
 
 def _together(combine: Callable[..., Array], arrays: tuple[Array, ...]) -> tuple[Array, ...]:
     """One loop along the last axis. A reduction of one operand would become a tree of loops."""
+    last = arrays[0].ndim - 1
     operands = arrays if len(arrays) > 1 else arrays * 2
     zeros = tuple(np.zeros((), array.dtype) for array in operands)
     each = lambda left, right: tuple(map(combine, left, right))
-    return lax.reduce(operands, zeros, each, (arrays[0].ndim - 1,))[: len(arrays)]
+    return lax.reduce(operands, zeros, each, (last,))[: len(arrays)]
 
 
 def maxima(*arrays: Array) -> tuple[Array, ...]:

@@ -1,30 +1,17 @@
 """Nearby sizes share their programs, and the padding that allows it never shows."""
 
-import contextlib
-
 import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import assert_tight, exact_form, normal, spd
+from helpers import assert_tight, compilations, exact_form, normal, spd
 
 import gq_jax as gq
 from benchmarks import data
 from gq_jax._core import limits
+from gq_jax._submodular import on_host
 
 KEY = jax.random.key(3)
-
-
-@contextlib.contextmanager
-def compilations():
-    names = []
-
-    def listen(event, *_, fun_name=None, **__):
-        names.extend([fun_name] * event.endswith("backend_compile_duration"))
-
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    yield names
-    jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def graph(n, seed=0):
@@ -66,6 +53,7 @@ CALLS = {
 
 @pytest.mark.parametrize("name", CALLS)
 def test_a_nearby_size_compiles_nothing_and_its_result_is_that_with_no_padding(name, monkeypatch):
+    monkeypatch.setattr(on_host, "select", lambda *_: None)  # which needs no program at all
     CALLS[name](41, kernel(41))
     with compilations() as names:
         padded = CALLS[name](43, kernel(43))

@@ -5,9 +5,11 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
-from kernels import KINDS, case, dense_double_greedy
+from helpers import spd
+from kernels import KINDS, case, dense_double_greedy, variance
 
 import gq_jax as gq
+from gq_jax._submodular import eliminate
 
 
 @pytest.mark.parametrize("kind", KINDS)
@@ -31,6 +33,18 @@ def test_double_greedy_turns_to_elimination_when_a_sparse_kernel_is_costly(dtype
     result = gq.submodular.double_greedy(None, kernel, uniforms)
     np.testing.assert_array_equal(result.mask, dense_double_greedy(stored.astype(float), uniforms))
     assert result.products_per_step == 0
+
+
+@pytest.mark.parametrize(("n", "share"), [(1, 1), (65, 0.5), (150, 0), (150, 1), (263, 0.5)])
+def test_elimination_by_halves_finds_both_variances_of_every_item(n, share):
+    rng = np.random.default_rng(n)
+    dense, kept = spd(n) * np.outer(*2 * [rng.uniform(0.1, 10, n)]), rng.random(n) < share
+    found = eliminate.sweep(gq.as_operator(dense), lambda i, *_: bool(kept[i]))
+    for i in range(0, n, 4):
+        small, later = kept & (np.arange(n) < i), np.arange(n) > i
+        exact = variance(dense, small, i), variance(dense, small | later, i)
+        np.testing.assert_allclose((found.given_small[i], found.given_large[i]), exact, found.error)
+    assert found.error < 1e-8
 
 
 @pytest.mark.parametrize("corner", [[[1, 0], [0, 1]], [[3, 3], [3, 3]]], ids=["tie", "singular"])

@@ -6,13 +6,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import largest_array, load_or_skip, normal, whole_array_work_in_loops
+from helpers import compilations, largest_array, load_or_skip, normal, whole_array_work_in_loops
 from kernels import KINDS, case, gram, points_and_kernel, rbf
 
 import gq_jax as gq
 from benchmarks import data
 from benchmarks.peers import dense as peers
 from gq_jax._core import limits
+from gq_jax._submodular import on_host
 from gq_jax._submodular.gains import first_gains
 
 greedy = gq.submodular.greedy
@@ -29,6 +30,14 @@ def stored(kind, dense):
     return gq.as_operator(sp.csr_array(np.where(PATTERN & (dense == 0), 1e-300, dense)))
 
 
+@pytest.fixture(params=["on the host", "compiled"])
+def either_path(request, monkeypatch):
+    """A concrete dense kernel is otherwise kept from the program that `jit` would run."""
+    if request.param == "compiled":
+        monkeypatch.setattr(on_host, "select", lambda *_: None)
+
+
+both_paths = pytest.mark.usefixtures("either_path")
 both_ways = pytest.mark.parametrize("kind", ["dense", "gram"])
 
 
@@ -61,6 +70,7 @@ def assert_greedy(result, L, objective, chosen=(), candidates=None, slack=1e-12)
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "large dense"])
+@both_paths
 def test_every_pick_is_that_of_a_dense_solve(kind, objective):
     op, dense = case(kind)
     result = greedy(op, K, objective)
@@ -73,6 +83,7 @@ def test_every_pick_is_that_of_a_dense_solve(kind, objective):
 
 @pytest.mark.rounding
 @pytest.mark.parametrize(("kind", "objective"), [("dense", INFORMATION), ("gram", "logdet")])
+@both_paths
 def test_float32_picks_as_a_dense_solve_does(kind, objective):
     op, dense = case(kind, dtype=np.float32)
     result = greedy(op, K, objective)
@@ -94,6 +105,7 @@ def test_a_kernel_whose_factor_would_not_fit_gets_the_same_picks(monkeypatch, ob
 @pytest.mark.parametrize(
     ("kind", "objective"), [("dense", INFORMATION), ("gram", "logdet"), ("gram", INFORMATION)]
 )
+@both_paths
 def test_chosen_items_count_as_picks_and_only_candidates_are_picked(kind, objective):
     op, dense = case(kind)
     chosen, candidates = [7, 2, 31], np.arange(1, N, 2)
@@ -104,6 +116,7 @@ def test_chosen_items_count_as_picks_and_only_candidates_are_picked(kind, object
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @both_ways
+@both_paths
 def test_an_early_stop_comes_when_no_gain_is_positive(kind, objective):
     dense = gram(N) + 0.1 * np.eye(N)
     dense /= np.sort(np.diag(dense))[-8]
@@ -119,6 +132,7 @@ def test_an_early_stop_comes_when_no_gain_is_positive(kind, objective):
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
 @both_ways
+@both_paths
 def test_exact_ties_go_to_the_lower_index(kind, objective):
     result = greedy(stored(kind, np.eye(N)), K, objective)
     np.testing.assert_array_equal(result.indices, np.arange(K))
@@ -129,6 +143,7 @@ def test_exact_ties_go_to_the_lower_index(kind, objective):
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
+@both_paths
 def test_ties_by_symmetry_go_to_the_lower_index_at_any_scale(objective):
     dense = np.kron(np.eye(N // 6), np.eye(6) + 0.2 * (1 - np.eye(6)))
     for scale in (1, 0.3, 1e-100, 1e100):
@@ -138,6 +153,7 @@ def test_ties_by_symmetry_go_to_the_lower_index_at_any_scale(objective):
 
 
 @both_ways
+@both_paths
 def test_items_are_told_apart_though_their_variances_round_to_one_number(kind):
     dense, near = np.eye(N), np.flatnonzero(PATTERN[0])[1:3]
     dense[0, near] = dense[near, 0] = 1e-20, 1e-21
@@ -169,6 +185,7 @@ def test_a_low_rank_kernel_gives_as_many_picks_as_its_rank(objective):
 
 
 @pytest.mark.parametrize("store", [np.asarray, sp.csr_array])
+@both_paths
 def test_no_item_and_every_item_can_be_picked(store):
     dense = gram(K) + 0.1 * np.eye(K)
     op = gq.as_operator(store(dense))
@@ -244,6 +261,7 @@ def test_a_hundred_thousand_points_need_only_the_factor():
     assert result.lower.sum() <= np.linalg.slogdet(block)[1] <= result.upper.sum()
 
 
+@both_paths
 def test_a_long_factor_is_read_in_panels_and_gives_the_same_picks():
     dense = points_and_kernel(700)[1] + 1e-2 * np.eye(700)
     dense *= np.outer(*2 * [np.linspace(1, 2, 700)])
@@ -251,6 +269,38 @@ def test_a_long_factor_is_read_in_panels_and_gives_the_same_picks():
     result = greedy(dense, 101)
     np.testing.assert_array_equal(result.indices, expected.indices)
     assert (result.lower <= expected.gains).all() and (expected.gains <= result.upper).all()
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_picks_that_the_host_foresees_among_a_few_items_are_the_best_of_all(seed):
+    rng, dtype = np.random.default_rng(seed), (np.float64, np.float32)[seed % 2]
+    X, quality = (a.astype(dtype) for a in (rng.normal(size=(600, 50)), rng.uniform(1, 2, 600)))
+    X[300:] = X[:300] if seed % 4 == 0 else X[300:]
+    root, ridge = quality[:, None].astype(float) * X, rng.uniform(0.5, 2, 600).astype(dtype)
+    dense, chosen = root @ root.T + np.diag(ridge), rng.permutation(600)[: 5 * seed]
+    op = gq.feature_operator(X, quality=quality, ridge=ridge)
+    if seed >= 4:
+        op = gq.as_operator(dense := dense.astype(dtype), lambda_min=0.4)
+    candidates = np.flatnonzero(rng.random(600) < 0.8)
+    with compilations() as names:
+        result = greedy(op, 40, chosen=chosen, candidates=candidates)
+    slack = 1e-3 if dtype == np.float32 else 1e-10
+    assert_greedy(result, dense.astype(float), "logdet", chosen, candidates, slack)
+    assert not names and result.mask.sum() == 40 + len(chosen) and result.lower.dtype == dtype
+
+
+@pytest.mark.parametrize("order", "CF")
+def test_a_large_array_is_examined_where_it_is_read(monkeypatch, order):
+    monkeypatch.setattr(limits, "THREADED_ENTRIES", 0)
+    dense = np.array(case("dense")[1], order=order)
+    result = greedy(dense, K)
+    assert_greedy(result, dense, "logdet")
+    first, other = int(result.indices[0]), int(np.argmin(result.mask))
+    faults = {"NaN|finite": (np.nan, np.nan), "positive": (99, 99), "symmetric": (0.1, -0.1)}
+    for message, pair in faults.items():
+        dense[first, other], dense[other, first] = pair
+        with pytest.raises(ValueError, match=message):
+            greedy(dense, K)
 
 
 def test_a_round_on_a_sparse_kernel_touches_no_whole_array():
