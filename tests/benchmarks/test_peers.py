@@ -1,6 +1,7 @@
 """The benchmark's peers decide as a dense solve does, and its harness reports what it measured."""
 
 import importlib
+import itertools
 
 import numpy as np
 import pytest
@@ -119,6 +120,16 @@ def test_timing_keeps_the_first_call_apart():
     calls = iter(range(10))
     assert harness.best_of(lambda: next(calls), repeats=3).result == 3
     assert harness.best_of(lambda: next(calls), budget=0).result == 5
+
+
+def test_jobs_are_timed_in_turns_until_the_budget_is_spent():
+    calls = []
+    jobs = [lambda name=name: calls.append(name) or name for name in "ab"]
+    assert [timing.result for timing in harness.in_turns(jobs, 3, 1e6)] == ["a", "b"]
+    assert [name for name, _ in itertools.groupby(calls)] == list("ababab")
+    calls.clear()
+    harness.in_turns(jobs, 3, 0)
+    assert [name for name, _ in itertools.groupby(calls)] == list("ab")
 
 
 def test_peak_memory_is_that_of_the_job():

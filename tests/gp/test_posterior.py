@@ -1,6 +1,5 @@
 """The kept posterior, by either solver, against dense ones in extended precision."""
 
-import contextlib
 import warnings
 from functools import partial
 
@@ -8,7 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_brackets, assert_tight, exact_form
+from helpers import assert_brackets, assert_tight, compilations, exact_form
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -44,17 +43,6 @@ def basis(monkeypatch):
     for name, value in (("GP_FACTORED_ROWS", 0), ("GP_KEPT_ROWS", 0), ("GP_SPARE_RANK", 96)):
         monkeypatch.setattr(limits, name, value)
     monkeypatch.setattr(limits, "KERNEL_PANEL", 100)
-
-
-@contextlib.contextmanager
-def compilations():
-    events = []
-    listen = lambda name, *_, **__: events.append(name) if "backend_compile" in name else None
-    jax.monitoring.register_event_duration_secs_listener(listen)
-    try:
-        yield events
-    finally:
-        jax.monitoring.unregister_event_duration_listener(listen)
 
 
 def test_a_basis_answers_a_smooth_kernel_with_no_step_and_iterates_for_a_rough_one(basis):
@@ -122,6 +110,18 @@ def test_times_that_float32_merges_clear_the_certificate_and_warn(dtype):
         with pytest.warns(gq.AccuracyWarning, match="common origin"):
             op = gq.kernel_operator(single, times, NOISE)
     assert not np.any(np.asarray(bounds.certified)) and not op.certified
+
+
+def test_a_factor_made_in_tiles_and_read_on_the_host_also_updates_and_serves_jit(monkeypatch):
+    monkeypatch.setattr(limits, "THREADED_ENTRIES", 0)
+    monkeypatch.setattr(limits, "KERNEL_ENTRIES", 4 * 50**2)  # three tiles a side, which overlap
+    monkeypatch.setattr("gq_jax._gp.factor._with_shift", None)
+    post = gq.gp.posterior(kernel(1.0), TRAIN, VALUES, noise=NOISE)
+    variance = dense(TRAIN, VALUES, TEST, rough=1.0)[1]
+    assert_tight(post.variance(TEST), variance, 1e-6)
+    more = post.update(POINTS[N:], TARGETS[N:])
+    assert_tight(more.variance(TEST), dense(POINTS, TARGETS, TEST, rough=1.0)[1], 1e-6)
+    assert_tight(jax.jit(lambda post: post.variance(TEST))(post), variance, 1e-6)
 
 
 def test_nearby_sizes_and_new_python_floats_compile_nothing():

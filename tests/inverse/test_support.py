@@ -41,6 +41,20 @@ def test_the_diagonal_needs_no_whole_vector(never_whole, dtype, rtol, capsys):
     assert "300/300" in capsys.readouterr().err
 
 
+@pytest.mark.parametrize(("x64", "rtol"), [(False, 1e-3), (True, 1e-6)])
+def test_forms_shared_among_threads_keep_their_order_and_precision(
+    never_whole, monkeypatch, x64, rtol
+):
+    monkeypatch.setattr(limits, "THREADED_FORMS", 16)
+    monkeypatch.setattr(forms, "cores", lambda: 3)
+    ridge = np.linspace(4, 8, N, dtype=np.float32)
+    with jax.enable_x64(x64):
+        bounds = gq.inverse_diagonal(gq.as_operator(GRID, ridge=ridge), ITEMS)
+    assert bounds.value.dtype == (np.float64 if x64 else np.float32)
+    exact = exact_solve(GRID + sp.diags_array(ridge), np.eye(N)[ITEMS])[np.arange(100), ITEMS]
+    assert_tight(bounds, exact, rtol)
+
+
 def test_entries_beside_the_diagonal_and_marginals_need_none(never_whole):
     op, cols = gq.as_operator(GRID, ridge=4.0), np.maximum(ITEMS - ITEMS % 2, 0)
     bounds = gq.inverse_entries(op, ITEMS, cols, rtol=1e-3)

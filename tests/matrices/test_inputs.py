@@ -90,6 +90,30 @@ def test_the_callers_arrays_are_neither_changed_nor_shared():
     assert_brackets(gq.bif(op, U), EXACT)
 
 
+@pytest.mark.parametrize("shard", [False, True])
+def test_tidy_sparse_rows_are_only_read_and_are_not_kept(shard):
+    def alignable(array):
+        """A copy at an address where JAX would use it in place."""
+        room = np.empty(array.nbytes + 64, np.uint8)
+        copied = room[-room.ctypes.data % 64 :][: array.nbytes].view(array.dtype)
+        copied[:] = array
+        return copied
+
+    tidy = sp.csr_array(A)
+    parts = tidy.data, tidy.indices, tidy.indptr = [
+        alignable(part) for part in (tidy.data, tidy.indices, tidy.indptr)
+    ]
+    for part in parts:
+        part.flags.writeable = False
+    mesh = jax.sharding.Mesh(jax.devices()[:1], ("rows",))
+    op = gq.as_operator(gq.sharding.split_rows(tidy, mesh=mesh) if shard else tidy)
+    gq.submodular.double_greedy(jax.random.key(0), tidy)
+    for part in parts:
+        part.flags.writeable = True
+        part[:] = 0
+    assert_brackets(gq.bif(op, U), EXACT)
+
+
 @every_question
 def test_an_empty_batch_gives_an_empty_result(ask):
     assert ask(A, np.zeros((0, N))).steps.shape[0] == 0

@@ -43,8 +43,8 @@ def test_elimination_by_halves_finds_both_variances_of_every_item(n, share):
     for i in range(0, n, 4):
         small, later = kept & (np.arange(n) < i), np.arange(n) > i
         exact = variance(dense, small, i), variance(dense, small | later, i)
-        np.testing.assert_allclose((found.given_small[i], found.given_large[i]), exact, found.error)
-    assert found.error < 1e-8
+        pair = found.given_small[i], found.given_large[i]
+        np.testing.assert_allclose(pair, exact, rtol=min(found.error, 1e-10))
 
 
 @pytest.mark.parametrize("corner", [[[1, 0], [0, 1]], [[3, 3], [3, 3]]], ids=["tie", "singular"])
