@@ -10,6 +10,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 from jaxtyping import Array, Float
 
 from .._core import limits
@@ -130,8 +131,35 @@ def _marked(points: Points) -> Points:
     return jax.tree.map(mark, points)
 
 
-def read_prior(kernel: Any, train: Any, test: Any = ()) -> tuple[Covariance, Points]:
-    """The covariance of the training points, and those points. Wider test points widen both."""
+def _finite_matrix(stored: Any) -> Any:
+    """A NaN anywhere would hide an asymmetry."""
+    whole: Any = as_matrix(stored)[0]
+    if not (is_traced(whole) or np.isfinite(np.asarray(whole.values)).all()):
+        raise ValueError(
+            "The kernel matrix has NONFINITE entries. Replace them, or drop their points."
+        )
+    return whole
+
+
+def _needed_part(stored: Any, train: np.ndarray, test: np.ndarray) -> Any:
+    """The training block, the test rows of its columns with their mirror, and the test diagonal."""
+    entries = scipy.sparse.coo_array(stored)
+    i, j = entries.row, entries.col
+    across = np.isin(i, np.setdiff1d(test, train)) & np.isin(j, train)
+    kept = across | (np.isin(i, train) & np.isin(j, train)) | (np.isin(i, test) & (i == j))
+    places = np.append(i[kept], j[across]), np.append(j[kept], i[across])
+    values = np.append(entries.data[kept], entries.data[across])
+    part = scipy.sparse.csr_array((values, places), shape=stored.shape)
+    return part if scipy.sparse.issparse(stored) else part.toarray()
+
+
+def read_prior(
+    kernel: Any, train: Any, test: Any = (), *, kept: bool = False
+) -> tuple[Covariance, Points]:
+    """The covariance of the training points, and those points. Wider test points widen both.
+
+    Unless it is `kept` for other points, a matrix need be fit only where these points read it.
+    """
     if callable(kernel):
         function, points, dtype = read_kernel(kernel, train, "train", leaves_of(test, "test")[0])
         points = _marked(points)
@@ -141,7 +169,14 @@ def read_prior(kernel: Any, train: Any, test: Any = ()) -> tuple[Covariance, Poi
     if len(shape) != 1 or shape == (0,):
         raise ValueError(f"train must be a list of indices, but has shape {shape}.")
     with jax.ensure_compile_time_eval():
-        whole = as_matrix(stored)[0]
+        try:
+            whole = _finite_matrix(stored)
+        except ValueError:
+            if kept or is_traced(stored, train, test) or inputs.half_dtype(stored.dtype):
+                raise
+            asked = _indices(test, stored.shape[0], "test")[0].rows[:, 0]
+            stored = inputs.as_csr(stored) if hasattr(stored, "nnz") else np.asarray(stored)
+            whole = as_matrix(_needed_part(stored, points.rows[:, 0], asked))[0]
     if whole.half is not None:
         warn(
             f"A {whole.half} kernel matrix is semidefinite only to its own precision, so the "

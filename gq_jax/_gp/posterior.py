@@ -291,7 +291,7 @@ def posterior_for(
     solves: int | None = None,
 ) -> Posterior:
     """`posterior`, for one question about `test` that takes so many `solves` for each point."""
-    matrix, points = read_prior(kernel, train, test)
+    matrix, points = read_prior(kernel, train, test, kept=solves is None)
     count, queries = len(points.rows), math.inf
     size = count if is_traced(matrix, noise) or under_jit() else bucket(count)
     if targets is not None:

@@ -118,6 +118,23 @@ def test_a_kernel_matrix_takes_indices():
         assert_brackets(bounds, dense(POINTS, TARGETS, TEST, 0.1)[1])
 
 
+@pytest.mark.parametrize("store", [np.asarray, scipy.sparse.csr_array])
+def test_one_question_needs_only_the_entries_that_it_reads(store):
+    both, train, test = np.concatenate([POINTS, TEST]), range(N), range(N, N + M)
+    matrix, options = gram(both, both).astype(float), {"noise": NOISES[1], "rank": RANK}
+    matrix[:N, N:], matrix[N, N + 1] = 0, np.nan
+    bounds = gq.gp.predictive_variance(store(matrix), train, test, **options)
+    assert_brackets(bounds, dense(POINTS, TARGETS, TEST, 0.1)[1])
+    with pytest.raises(ValueError, match="NONFINITE"):
+        gq.gp.posterior(store(matrix), train, **options)
+    matrix[N, N + 1] = 0
+    with pytest.raises(ValueError, match="not symmetric"):
+        gq.gp.posterior(store(matrix), train, **options)
+    matrix[0, 1] += 1
+    with pytest.raises(ValueError, match="not symmetric"):
+        gq.gp.predictive_variance(store(matrix), train, test, **options)
+
+
 def test_the_posterior_is_differentiable():
     def total(scale):
         kernel, options = Gaussian(scale), {"noise": 0.1, "rtol": 1e-10, "rank": RANK}
