@@ -39,6 +39,11 @@ class Matrix(eqx.Module):
         """The eps of `half`, or zero. It is symmetric and semidefinite only to that."""
         return 0.0 if self.half is None else float(jnp.finfo(self.half).eps)
 
+    @property
+    def entry_error(self) -> float:
+        """The share of `sqrt(A_ii A_jj)` by which an entry that is a sum over features can err."""
+        return float(jnp.finfo(self.dtype).eps) * (self.rank or 0) / 4
+
     def entry_rounding(self, norm: Any) -> Any:
         """How far the usual rounding of the entries moves the eigenvalues, at this norm."""
         info = jnp.finfo(self.half or self.dtype)

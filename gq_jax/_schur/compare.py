@@ -63,8 +63,11 @@ def schur_interval(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     """What a bracket says of the Schur complement of `item`, in the caller's units."""
     own, unit = get(backend.kernel.diagonal, item), backend.kernel.unit
     rounding = jnp.where(bracket.upper == 0, 0, epsilon(own) * own)
+    most = own
+    if share := backend.kernel.op.matrix.entry_error:
+        rounding, most = rounding + 2 * share * own, own * (1 + share)
     ends = (bracket.upper + rounding, bracket.lower - rounding, estimate(bracket))
-    return Interval(*(jnp.clip(own - form, 0, own) / unit for form in ends))
+    return Interval(*(jnp.clip(own - form, 0, most) / unit for form in ends))
 
 
 def fault_of(backend: Backend, item: Array, bracket: Bracket) -> Int[Array, ""]:

@@ -49,6 +49,7 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
 
     # A change of the kernel by a share of its least eigenvalue moves no variance by more than that.
     roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.whole else op.dtype).eps)
+    roundoff += op.matrix.entry_error
     least = float(op.spectrum.lower) / own.max() if op.spectrum.lower_proved else 0.0
     try:
         if not roundoff * norm < 1e-6 * least:

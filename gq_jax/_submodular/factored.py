@@ -30,9 +30,13 @@ def _roundoff(terms: Any, dtype: jnp.dtype) -> Array:
     return float(jnp.finfo(dtype).eps) * (2 + namespace(terms).asarray(terms, dtype) ** 0.5 / 2)
 
 
-def explained_error(pivots: Any, explained: Any, weights: Any, dtype: jnp.dtype) -> Any:
-    """The error in what some pivots explain of an item, given the size of its best prediction."""
-    return _roundoff(pivots, dtype) * (namespace(explained).sqrt(explained) + weights) ** 2
+def variance_error(
+    pivots: Any, own: Any, explained: Any, weights: Any, dtype: jnp.dtype, entry_error: float
+) -> Any:
+    """The error in an item's variance given some pivots, from the size of its best prediction."""
+    sqrt = namespace(explained).sqrt
+    error = _roundoff(pivots, dtype) * (sqrt(explained) + weights) ** 2
+    return error + entry_error * (sqrt(own) + weights) ** 2 if entry_error else error
 
 
 class Conditioned(NamedTuple):
@@ -47,20 +51,22 @@ class Conditioned(NamedTuple):
         inverse = jnp.zeros((rank, rank), diagonal.dtype)
         return Conditioned(PartialCholesky.empty(diagonal, rank), inverse)
 
-    def error(self, item: Array) -> Array:
-        """How far rounding can have moved what is explained of an item."""
-        rows, filled, _, explained = self.factor
+    def error(self, item: Array, entry_error: float = 0) -> Array:
+        """How far rounding can have moved an item's variance: in the factor, and in the entries."""
+        rows, filled, own, explained = self.factor
         weights = combine_rows(rows[:, item], self.inverse, filled)  # of its best prediction
-        return explained_error(filled, explained[item], jnp.abs(weights).sum(), rows.dtype)
+        size = jnp.abs(weights).sum()
+        return variance_error(filled, own[item], explained[item], size, rows.dtype, entry_error)
 
-    def variance(self, item: Array) -> Interval:
+    def variance(self, item: Array, entry_error: float = 0) -> Interval:
         """An item's variance given the pivots."""
-        value, error = self.factor.residual[item], self.error(item)
+        value, error = self.factor.residual[item], self.error(item, entry_error)
         return Interval(value - error, value + error, value)
 
-    def is_spent(self, item: Array, variance: Interval) -> Bool[Array, ""]:
-        """Whether what is left of an item could be rounding alone."""
-        return ~(variance.lower > least_share(self.inverse.dtype) * self.factor.diagonal[item])
+    def is_spent(self, item: Array) -> Bool[Array, ""]:
+        """Whether what is left of an item could be the factor's rounding alone."""
+        least = least_share(self.inverse.dtype) * self.factor.diagonal[item]
+        return ~(self.variance(item).lower > least)
 
     def pivoted(self, item: Array, row: Array, skip: Any = False) -> "Conditioned":
         """Condition on one more item, given its row of the matrix."""
@@ -103,11 +109,12 @@ class Precision(NamedTuple):
         inverse, attempts, _ = lax.while_loop(unfinished, attempt, start)
         return Precision(inverse, attempts > 1)
 
-    def given_the_rest(self, given: Conditioned, item: Array) -> Interval:
+    def given_the_rest(self, given: Conditioned, item: Array, entry_error: float) -> Interval:
         """The share of an item's variance that the other unpicked items leave."""
         entry = given.variance(item)
         column = given.factor.schur_row(item, self.matrix[item])
-        error = _roundoff(column.size, column.dtype) * (jnp.abs(column).sum() / entry.value) ** 2
+        share = _roundoff(column.size, column.dtype) + entry_error
+        error = share * (jnp.abs(column).sum() / entry.value) ** 2
         lower = jnp.where(self.singular, 0, jnp.maximum(1 / entry.upper - error, 0))
         upper = jnp.minimum(1 / jnp.maximum(entry.lower, 1) + error, 1)
         return Interval(lower, upper, 1 / entry.value)
@@ -134,7 +141,7 @@ def _best(
     kernel: Kernel, precision: Precision | None, factors: tuple[Conditioned, ...], among: Array
 ) -> Choice:
     """The first item whose gain ties with the greatest."""
-    picked, dtype = factors[0], kernel.unit.dtype
+    picked, dtype, entry_error = factors[0], kernel.unit.dtype, kernel.op.matrix.entry_error
     own, explained = picked.factor[2:]
     if precision is None:
         # With the diagonal taken off first, equal diagonals leave the forms to decide in full.
@@ -154,20 +161,23 @@ def _best(
     def exp_gain(item: Array, variance: Interval) -> Interval:
         if precision is None:
             return Interval(*(end / kernel.unit for end in variance))
-        left = precision.given_the_rest(factors[1], item)
+        left = precision.given_the_rest(factors[1], item, entry_error)
         ends = zip(variance, (left.upper, left.lower, left.value), strict=True)
         return Interval(*(end / (own[item] * share) for end, share in ends))
 
-    variance, rival_variance = picked.variance(item), picked.variance(rival)
+    variance, rival_variance = (
+        picked.variance(item, entry_error),
+        picked.variance(rival, entry_error),
+    )
     ratio = exp_gain(item, variance)
     if precision is None:
         lead = (own[item] - own[rival]) - (explained[item] - explained[rival])
-        close = lead < picked.error(item) + picked.error(rival)
+        close = lead < picked.error(item, entry_error) + picked.error(rival, entry_error)
     else:
         close = ratio.lower < exp_gain(rival, rival_variance).upper
     tie = tie_width(dtype) * sizes[item] / (kernel.unit if precision is None else 1)
     gain = Interval(*(jnp.log(jnp.maximum(end, 0)) for end in ratio))
-    spent, positive = picked.is_spent(item, variance), ratio.value > 1 + tie
+    spent, positive = picked.is_spent(item), ratio.value > 1 + tie
     return Choice(item, gain, top > -jnp.inf, spent, positive, close & (second > -jnp.inf))
 
 
@@ -186,7 +196,7 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks
 
     def take_given(turn: Array, carry: Any) -> Any:
         (factors, skipped), item = carry, given[turn]
-        skip = factors[0].is_spent(item, factors[0].variance(item))
+        skip = factors[0].is_spent(item)
         factors = condition(factors, item, row_of(kernel, item, None, None)[0], skip)
         return factors, skipped | (skip & (kernel.diagonal[item] > 0))
 

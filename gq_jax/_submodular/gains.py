@@ -47,6 +47,8 @@ def _log_share(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     spent = explained >= own * (1 - least)
     high = jnp.where(spent | (high >= 1 - least), 1, high)
     middle = jnp.where(spent, 1, jnp.minimum(middle, 1 - least))
+    if share := backend.kernel.op.matrix.entry_error:
+        low, high = low - 2 * share, jnp.minimum(high + 2 * share, 1)
     return Interval(jnp.log1p(-high), jnp.log1p(-low), jnp.log1p(-middle))
 
 

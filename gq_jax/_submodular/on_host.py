@@ -8,6 +8,7 @@ of where all the others last stood, and one matrix product then brings every ite
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, cast
 
 import jax
@@ -20,7 +21,7 @@ from .._core.mesh import accelerator_forced, lies_on_cpu
 from .._core.scaling import least_share
 from .._matrices import inputs
 from .._schur.backend import Kernel
-from .factored import explained_error
+from .factored import variance_error
 from .picks import log_slack, tie_width
 
 _FEW = 256  # the items among which picks are foreseen
@@ -35,6 +36,7 @@ class Source(NamedTuple):
     diagonal: np.ndarray
     dtype: np.dtype  # the working precision
     examined: bool
+    entry_error: float = 0
 
     def rows(self, items: Any) -> np.ndarray:
         """Some whole rows."""
@@ -79,7 +81,7 @@ def source_of(kernel: Kernel) -> Source | None:
         return None
     diagonal = np.asarray(kernel.diagonal, float) / float(kernel.unit)
     parts = (matrix.values, None) if matrix.rank is None else (matrix.features, matrix.quality)
-    return Source(*in_numpy(parts), diagonal, kernel.op.dtype, True)
+    return Source(*in_numpy(parts), diagonal, kernel.op.dtype, True, matrix.entry_error)
 
 
 class _Factor:
@@ -135,13 +137,14 @@ class _Factor:
             own[i] = -np.inf
         return picks
 
-    def before_each(self, items: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """What the pivots before number t explain of `items[t]`, and its rounding error."""
+    def before_each(self, items: np.ndarray) -> tuple[np.ndarray, Callable[[float], np.ndarray]]:
+        """What the pivots before number t explain of `items[t]`, and its `variance_error`."""
         rows, own = self.rows[: len(self.items)], self.source.diagonal
         columns = np.triu(rows[:, items], 1)
         weights = scipy.linalg.solve_triangular(rows[:, self.items], columns, check_finite=False)
         explained, sizes = np.sum(columns**2, axis=0), np.sqrt(own[self.items]) @ np.abs(weights)
-        return explained, explained_error(np.arange(len(rows)), explained, sizes, self.source.dtype)
+        known = np.arange(len(rows)), own[items], explained, sizes, self.source.dtype
+        return explained, partial(variance_error, *known)
 
 
 def _best_two(own: np.ndarray, explained: np.ndarray, tie: float) -> tuple[Any, Any, Any]:
@@ -176,9 +179,10 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
         return None
     (explained, error), (its, its_error) = map(factor.before_each, (items, rivals))
     value, lead = own[items] - explained, (own[items] - own[rivals]) - (explained - its)
-    if not np.all(value - error > least):
+    if not np.all(value - error(0) > least):
         return None
-    lower, upper = np.log(value - error), np.log(value + error)
+    error, its_error = error(source.entry_error), its_error(source.entry_error)
+    lower, upper = np.log(np.maximum(value - error, 0)), np.log(value + error)
     new = np.arange(items.size) >= len(given)
     stops = new & stop_early & ~(value > 1 + tie_width(dtype) * explained)
     made = new & (np.cumsum(stops) == 0)

@@ -6,7 +6,14 @@ import jax
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import compilations, largest_array, load_or_skip, normal, whole_array_work_in_loops
+from helpers import (
+    compilations,
+    exact_form,
+    largest_array,
+    load_or_skip,
+    normal,
+    whole_array_work_in_loops,
+)
 from kernels import KINDS, case, gram, points_and_kernel, rbf
 
 import gq_jax as gq
@@ -90,6 +97,28 @@ def test_float32_picks_as_a_dense_solve_does(kind, objective):
     assert result.lower.dtype == np.float32
     assert_greedy(result, dense.astype(float), objective, slack=1e-6)
     assert result.open_decisions == 0
+
+
+@pytest.mark.rounding
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("method", ["on the host", "compiled", "lazy", INFORMATION])
+def test_bounds_allow_for_many_equal_features_that_round_one_way(monkeypatch, method, dtype):
+    X = np.where(np.random.default_rng(3).random((12, 8000)) < 0.05, 0.2, 0.1).astype(dtype)
+    if method == "compiled":
+        monkeypatch.setattr(on_host, "select", lambda *_: None)
+    if method == "lazy":
+        monkeypatch.setattr(limits, "KEPT_BYTES", 0)
+    objective = INFORMATION if method == INFORMATION else "logdet"
+    result = greedy(gq.feature_operator(X), 4, objective)
+    L, picked = X.astype(np.longdouble) @ X.astype(np.longdouble).T, np.zeros(12, bool)
+    left = lambda i, given: L[i, i] - exact_form(L[np.ix_(given, given)], L[i, given])
+    for i, lower, upper in zip(
+        *map(np.asarray, (result.indices, result.lower, result.upper)), strict=True
+    ):
+        gain = np.log(left(i, picked) if picked.any() else L[i, i])
+        picked[i] = True
+        gain -= np.log(left(i, ~picked)) if objective == INFORMATION else 0
+        assert lower <= gain <= upper < lower + 1e7 * np.finfo(dtype).eps
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
