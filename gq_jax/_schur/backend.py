@@ -44,8 +44,8 @@ class Kernel(NamedTuple):
 
     def roundoff(self, count: Array) -> Array:
         """The relative error of a sum over `count` members, even if all its terms round one way."""
-        terms = count.astype(self.unit.dtype) + (self.op.matrix.rank or 0)
-        return epsilon(terms) * (2 + terms / 4)
+        terms = count.astype(self.unit.dtype)
+        return epsilon(terms) * (2 + terms / 4) + self.op.matrix.entry_error
 
     def backward_error(self, count: Array, trace: Array) -> Array:
         """That of a product with `count` members. Their trace bounds even the norm of `|L_Y|`."""
