@@ -7,6 +7,9 @@ With `W = L_SJ L_JJ^-1`, Takahashi's equations are
 
 J and S together are a *front*, and S lies inside the front of its first row. So one pass from the
 root of the elimination tree gives Z on every front, by dense products.
+
+The tree and the fronts come from the pattern of A. That of the computed factor would not do, as it
+lacks the entries that cancel or underflow.
 """
 
 from collections.abc import Callable
@@ -15,7 +18,7 @@ from typing import Any, NamedTuple, cast
 import numpy as np
 import scipy.sparse
 from scipy.linalg import lapack
-from scipy.sparse.csgraph import depth_first_order
+from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 
 from .._core import limits
 from .sparse_factor import superlu
@@ -46,7 +49,8 @@ def selected_inverse(
     """The diagonal of a CSR matrix's inverse, and its entries at the given pairs.
 
     `least` is a lower bound on the eigenvalues, and `inexact` the entries' relative error. The
-    result is None if the matrix is not safely definite, or the fronts would not fit in memory.
+    result is None if the matrix is not safely definite, if the fronts would not fit in memory, or
+    if some row fails its check.
     """
     diagonal = matrix.diagonal()
     if not (np.isfinite(matrix.data).all() and diagonal.min() > 0):
@@ -60,10 +64,14 @@ def selected_inverse(
     pivots = factors.U.diagonal()
     if not (pivots.min() > _EPS and np.array_equal(factors.perm_r, factors.perm_c)):
         return None
-    lower, parents, rank = _in_postorder(factors.L)
+    edges = scipy.sparse.tril(unit, -1, format="coo")
+    tree = _elimination_tree(factors.perm_c[edges.row], factors.perm_c[edges.col], diagonal.size)
+    lower, parents, rank = _in_postorder(factors.L, tree)
     pivots, place = pivots[np.argsort(rank)], rank[factors.perm_c]
+    # The matrix's own entries are asked as well: they complete the fronts, and serve the check.
     rows, columns = np.asarray(rows, int), np.asarray(columns, int)
-    pairs = np.sort([place[rows], place[columns]], axis=0)
+    first, second = place[np.append(rows, edges.row)], place[np.append(columns, edges.col)]
+    pairs = np.stack([np.minimum(first, second), np.maximum(first, second)])
     by_column = np.argsort(pairs[0], kind="stable")
     pairs = pairs[:, by_column]
     fronts = _fronts(lower, _cuts(parents, np.diff(lower.indptr) - 1), pairs)
@@ -74,6 +82,7 @@ def selected_inverse(
     terms = np.bincount(lower.indices)
     longest_sum, own, entries = np.max(terms * own), own[place], np.empty_like(found)
     entries[by_column] = found
+    entries, at_edges = np.split(entries, [rows.size])
     norm, norm_of_inverse = abs(unit).sum(axis=1).max(), own.sum()
     if least > 0 and np.max(own / diagonal) * least <= 1.01:  # else `least` is refuted
         norm_of_inverse = min(norm_of_inverse, diagonal.max() / least)
@@ -82,10 +91,43 @@ def selected_inverse(
     # A front's rounding meets a vector as elimination leaves it there, which its form bounds.
     in_fronts = (8 + max(front.rows.size for front in fronts)) * norm * max(growth, own.max())
     error = float(nearby * norm_of_inverse + _EPS * (longest_sum + in_fronts))
-    if not (own.min() > 0 and error < 0.1):
+    if not (own.min() > 0 and error < 0.1 and _rows_fit(edges, own, at_edges, error)):
         return None
     solve = lambda rhs: scale * factors.solve(scale * rhs)
     return Selected(own / diagonal, entries * scale[rows] * scale[columns], solve, error)
+
+
+def _rows_fit(edges: Any, diagonal: np.ndarray, at_edges: np.ndarray, error: float) -> bool:
+    """Whether every diagonal entry of `A Z` is one, to the error that is claimed for Z.
+
+    A has a unit diagonal, and `edges` are its entries below that.
+    """
+    ends = np.append(edges.row, edges.col)
+    by_row = lambda terms: np.bincount(ends, np.tile(terms, 2), diagonal.size)
+    product = diagonal + by_row(edges.data * at_edges)
+    size = diagonal + by_row(abs(edges.data) * np.sqrt(diagonal[edges.row] * diagonal[edges.col]))
+    summing = _EPS * (np.bincount(ends, minlength=diagonal.size) + 4)
+    return bool(np.all(abs(product - 1) <= (error + summing) * size))
+
+
+def _elimination_tree(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarray:
+    """Each column's parent, or n for a root, from the places of a symmetric matrix's entries.
+
+    Column j is the parent of the last column in each connected part of the earlier ones that it
+    touches (Liu 1990). A spanning forest whose edges weigh their later end has the same parts.
+    """
+    earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
+    graph = scipy.sparse.csr_array((later.astype(float), (later, earlier)), shape=(n, n))
+    forest = minimum_spanning_tree(graph, overwrite=True).tocoo()
+    earlier, later = np.minimum(forest.row, forest.col), np.maximum(forest.row, forest.col)
+    order = np.argsort(later, kind="stable")
+    parents, ancestors = [n] * n, [n] * n
+    for node, column in zip(earlier[order].tolist(), later[order].tolist(), strict=True):
+        while (above := ancestors[node]) != n:
+            ancestors[node] = column
+            node = above
+        parents[node] = ancestors[node] = column
+    return np.array(parents, np.int32)
 
 
 def _backward_error(matrix: Any, factors: Any) -> float:
@@ -95,13 +137,10 @@ def _backward_error(matrix: Any, factors: Any) -> float:
     return np.max(np.linalg.norm(rhs - matrix @ x, axis=0) / np.linalg.norm(x, axis=0))
 
 
-def _in_postorder(lower: Any) -> tuple[Any, np.ndarray, np.ndarray]:
+def _in_postorder(lower: Any, parents: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """L with every subtree a range of columns, their parents, and each old column's new place."""
+    lower.eliminate_zeros()  # any that SuperLU stores may lie outside the tree
     n, counts = lower.shape[0], np.diff(lower.indptr)
-    below = np.where(
-        lower.indices > np.repeat(np.arange(n, dtype=np.int32), counts), lower.indices, n
-    )
-    parents = np.minimum.reduceat(below, lower.indptr[:-1])
     # A node's children are visited as a chain of siblings, as SciPy rescans a list of them.
     children = np.lexsort((-counts, parents)).astype(np.int32)
     above = parents[children]

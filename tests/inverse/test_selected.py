@@ -5,11 +5,13 @@ import numpy as np
 import pytest
 import scipy.linalg
 import scipy.sparse as sp
+import structured
 from helpers import assert_brackets, assert_tight, exact_form, exact_solve, load_or_skip, poisson
 
 import gq_jax as gq
 from benchmarks import data
 from gq_jax._core import limits
+from gq_jax._linalg import selected_inversion
 from gq_jax._linalg.selected_inversion import selected_inverse
 
 
@@ -58,6 +60,44 @@ def test_the_stated_error_covers_entries_and_differences(name):
     assert np.all(abs(z.diagonal[i] / exact_form(matrix, first) - 1) <= z.error) and z.error < 0.01
     exact, sizes = exact_form(matrix, first - second), z.diagonal[i] + z.diagonal[j]
     assert np.all(abs(sizes - 2 * z.entries - exact) <= z.error * exact + 1e-15 * sizes)
+
+
+CANCELLING = {
+    "kronecker": lambda: structured.kronecker(30, 30),
+    "pedigree": lambda: structured.pedigree(600),
+    "ring": lambda: structured.ring(2000),
+}
+
+
+@pytest.mark.parametrize("name", CANCELLING)
+def test_entries_of_the_factor_that_cancel_or_underflow_change_nothing(name):
+    matrix = sp.csr_array(CANCELLING[name]())
+    z, inverse = selected_inverse(matrix, *matrix.nonzero()), np.linalg.inv(matrix.toarray())
+    np.testing.assert_allclose(z.diagonal, inverse.diagonal(), rtol=1e-11)
+    np.testing.assert_allclose(z.entries, inverse[matrix.nonzero()], atol=1e-11 * inverse.max())
+
+
+@pytest.mark.parametrize("seed", range(20))
+def test_the_elimination_tree_is_that_of_a_dense_elimination(seed):
+    filled = np.tril(np.random.default_rng(seed).random((30, 30)) < seed / 100, -1)
+    found = selected_inversion._elimination_tree(*filled.nonzero(), 30)
+    for column in range(30):
+        below = column + 1 + np.flatnonzero(filled[column + 1 :, column])
+        filled[np.ix_(below, below)] = True
+        assert found[column] == below.min(initial=30)
+
+
+@pytest.mark.parametrize("part", [0, 1], ids=["diagonal", "entry"])
+def test_one_wrong_number_fails_the_check_and_products_take_over(part, monkeypatch):
+    def spoilt(*arguments, right=selected_inversion._takahashi):
+        found = right(*arguments)
+        found[part][len(found[part]) // 2 :][:3] *= 1 + 1e-8
+        return found
+
+    monkeypatch.setattr(selected_inversion, "_takahashi", spoilt)
+    assert selected_inverse(sp.csr_array(poisson(6))) is None
+    bounds = gq.inverse_diagonal(poisson(6), method="direct", rtol=1e-10)
+    assert_tight(bounds, exact_solve(poisson(6), np.eye(36)).diagonal(), 1e-10)
 
 
 @pytest.mark.parametrize(
