@@ -11,7 +11,7 @@ PY := $(VENV)/bin/python
 INSTALL := $(PY) -m pip install --quiet --disable-pip-version-check
 NOTEBOOKS := $(wildcard notebooks/*.ipynb)
 
-.PHONY: demo test test-optimised lint docs notebooks bench wheel-check env bench-env
+.PHONY: demo test test-optimised soundness lint docs notebooks bench wheel-check env bench-env
 
 demo: $(VENV)/.has-package
 	$(PY) -m gq_jax $(ARGS)
@@ -22,6 +22,10 @@ test: $(VENV)/.has-test
 # XLA's optimisations change how sums round, and `make test` turns them off to compile sooner.
 test-optimised: $(VENV)/.has-test
 	GQ_JAX_TEST_OPTIMISED=1 $(PY) -m pytest -n 2 --dist loadfile -m rounding $(ARGS)
+
+# The whole conformance test, of which `make test` runs a seeded part.
+soundness: $(VENV)/.has-test
+	GQ_JAX_SOUNDNESS=1 $(PY) -m pytest -n 2 --dist worksteal tests/test_conformance.py tests/certify $(ARGS)
 
 lint: $(VENV)/.has-lint $(VENV)/.has-plot $(VENV)/.has-progress
 	$(PY) -m ruff check .

@@ -1,12 +1,12 @@
 """Certified bounds on `u^T A^-1 u` by Gauss quadrature, and exact algorithms built on them."""
 
 from . import dpp, gp, gql, graphs, plot, sharding, submodular
+from ._certify.results import Bounds
 from ._core.status import AccuracyWarning, Status
 from ._forms.bif import bif
 from ._forms.functions import function_form
 from ._forms.questions import compare, refine, solve
 from ._forms.race import top_k
-from ._forms.results import Bounds
 from ._forms.traces import logdet, trace_inverse
 from ._inverse.entries import inverse_diagonal, inverse_entries
 from ._operator.build import as_operator, feature_operator, kernel_operator

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from jaxtyping import ArrayLike
 
-from ._matrices.inputs import as_array
+from ._inputs import as_array
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -220,10 +220,7 @@ def _axis(ax: "Axes | None") -> "Axes":
     try:
         from matplotlib import pyplot
     except ImportError as error:
-        raise ImportError(
-            "gq.plot needs matplotlib. Install gq_jax with its plot extra, 'gq_jax[plot]', or run "
-            "pip install matplotlib."
-        ) from error
+        raise ImportError("gq.plot needs matplotlib: pip install matplotlib.") from error
     return pyplot.subplots(figsize=(6, 3.6), layout="constrained")[1]
 
 

@@ -32,11 +32,23 @@ def mesh():
     return jax.make_mesh((4,), ("devices",))
 
 
-@pytest.fixture(scope="module", autouse=True)
-def few_programs():
+def _release_programs():
     """Each compiled program holds mappings of memory, and Linux allows a process only 65,530."""
-    yield
     maps = Path("/proc/self/maps")
     if not maps.exists() or maps.read_text().count("\n") > 15_000:
         jax.clear_caches()
         gc.collect()
+
+
+@pytest.fixture(scope="module", autouse=True)
+def few_programs():
+    """Release the programs after each file, if they are many."""
+    yield
+    _release_programs()
+
+
+@pytest.fixture
+def release_programs():
+    """The same after a test, for a file that compiles more than a process can hold."""
+    yield
+    _release_programs()

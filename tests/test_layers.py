@@ -6,7 +6,10 @@ from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
 LAYERS = [
-    *({name} for name in "_core _matrices _linalg _operator _precond _gql _certify".split()),
+    *(
+        {name}
+        for name in "_core _inputs _matrices _linalg _operator _precond _gql _certify".split()
+    ),
     *({name} for name in "_forms _schur _inverse".split()),
     {"_dpp", "_submodular", "_graphs", "_gp"},
 ]

@@ -86,9 +86,9 @@ def test_without_an_axis_a_figure_is_made():
     pyplot.close(ax.figure)
 
 
-def test_without_matplotlib_the_error_names_the_extra(monkeypatch):
+def test_without_matplotlib_the_error_names_what_to_install(monkeypatch):
     monkeypatch.setitem(sys.modules, "matplotlib", None)
-    with pytest.raises(ImportError, match=r"gq_jax\[plot\]"):
+    with pytest.raises(ImportError, match="pip install matplotlib"):
         gq.plot.trace([1, 2])
 
 

@@ -9,9 +9,9 @@ from jax.experimental import sparse as jsparse
 from jax.tree_util import Partial
 
 import gq_jax as gq
+from gq_jax._inputs import as_indices
 from gq_jax._matrices.convert import as_matrix
 from gq_jax._matrices.features import feature_matrix
-from gq_jax._matrices.inputs import as_indices
 
 N, KEY = 16, jax.random.key(0)
 HALVES = pytest.mark.parametrize("dtype", [jnp.float16, jnp.bfloat16])

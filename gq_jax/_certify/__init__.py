@@ -1,1 +1,1 @@
-"""Bounds from the residual of any solve."""
+"""The checker, which turns a method's evidence into `Bounds`, and the refinement that feeds it."""

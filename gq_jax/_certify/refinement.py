@@ -21,7 +21,7 @@ from .._gql.scheduler import Answers, Plan, Problems, is_settled
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._matrices.sliced import Columns, two_sum
 from .._operator.operator import Operator
-from .certificate import Certificate, System, certify, first_certificate
+from .system import Certificate, System, certificate, first_certificate
 
 _MOST_ROUNDS = 12
 
@@ -105,7 +105,7 @@ class _Block(NamedTuple):
         (now, rounds), eps = carry, epsilon(carry[0].x)
         d, steps, broke = self.correction(now, active)
         x, x_low = two_sum(now.x, d + now.x_low)
-        new, old = certify(self.system, x, x_low), now.last
+        new, old = certificate(self.system, x, x_low), now.last
         gains = new.gauss + new.rounding >= old.gauss - old.rounding
         taken = active & gains & jnp.isfinite(new.gauss + new.rounding)
         lower = jnp.where(taken, jnp.maximum(now.lower, new.gauss - new.rounding), now.lower)
@@ -146,7 +146,8 @@ def refine(plan: Plan, op: Operator, items: tuple[Problems, Answers, Array]) -> 
     scale = exponent(columns(sizes).max(axis=0))
     u, sizes = (columns(rows) * power(-scale, vectors)[None] for rows in (vectors, sizes))
     # The caller's numbers may have been cut to this precision, added, or flushed to zero.
-    inexact = 4 * epsilon(u) ** 2 + (0 if op.inexact is None else op.inexact)
+    share = op.matrix.perturbation.share  # a vector may be made from the matrix's entries
+    inexact = 4 * epsilon(u) ** 2 + (0 if share is None else share)
     u_error = 1.5 * epsilon(u) * sizes + inexact * sizes.max(axis=0, keepdims=True)
 
     own, e = op.spectrum, scaling_of(dataclasses.replace(op, preconditioner=None)).exponent

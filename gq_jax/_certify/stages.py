@@ -2,7 +2,7 @@
 
 import dataclasses
 from functools import partial
-from typing import Any, cast
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -22,6 +22,7 @@ from .._gql.underflow import allowing_for_flush
 from .._operator.operator import Operator, for_quadrature
 from .._precond.cholesky import DenseCholesky, dense_cholesky
 from . import refinement
+from .factor import factor_share
 
 _FACTORED_STEPS = 200  # more than a factor ever needs, for a run that has used up its own
 
@@ -82,11 +83,6 @@ def _first_stage(plan: Plan, op: Operator, problems: Problems) -> Answers:
     return found, None if x is None else jnp.where(lost[..., None], jnp.nan, x)
 
 
-def factor_error(backward_error: Any, eps: float) -> Any:
-    """A factor and its solves are exact for a matrix this close to the one that was factored."""
-    return 16 * eps * backward_error
-
-
 def _by_factor(plan: Plan, op: Operator, vectors: Array) -> Answers:
     """Bounds from how near the factored matrix is to A, as a share of `lambda_min`."""
     M, own, eps = cast(DenseCholesky, op.preconditioner), op.spectrum, epsilon(op)
@@ -94,7 +90,7 @@ def _by_factor(plan: Plan, op: Operator, vectors: Array) -> Answers:
     scale, e = exponent(jnp.abs(rows).max(axis=1)), 1 - exponent(M.unit)
     half = M.half_solve((rows * power(-scale, rows)[:, None]).T)
     form = jnp.sum(half * half, axis=0)
-    share = (factor_error(own.backward_error, eps) + M.shift / M.unit) / own.lower
+    share = factor_share(own.backward_error, eps, own.lower, M.shift / M.unit)
     usable, none = (share < 0.5) & jnp.isfinite(form), jnp.zeros(form.shape, np.int32)
     ends = (form * (1 - share), form * (1 + share), form, 2 * share * jnp.sqrt(form))
     unknown = (0, jnp.inf, 0, jnp.inf)

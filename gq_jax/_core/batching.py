@@ -61,6 +61,17 @@ def only_if(needed: Array, improve: Callable[[T], T], outcome: T) -> T:
     return improve(outcome) if needed else outcome
 
 
+def again_if(needed: Array, redo: Callable[[T], T], outcome: T) -> T:
+    """`only_if` for work that `vmap` must skip too, where it would take both sides of a branch.
+
+    It is a loop of no or one pass. XLA lifts out of it any work that does not depend on `outcome`.
+    """
+    if not is_traced(needed, outcome):
+        return redo(outcome) if needed else outcome
+    once = lambda carry: (redo(carry[0]), jnp.zeros_like(carry[1]))
+    return lax.while_loop(lambda carry: carry[1], once, (outcome, jnp.asarray(needed)))[0]
+
+
 def in_batches(function: Callable[..., Any], size: int, *arguments: Any) -> Any:
     """Broadcast the arguments, and give them to `function` in flat chunks of at most `size`."""
     shape = batch_shape(*map(jnp.shape, arguments))

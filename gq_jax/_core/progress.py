@@ -18,7 +18,7 @@ def stretches(
     try:
         from tqdm.auto import tqdm
     except ImportError:
-        raise ImportError("progress=True needs tqdm: pip install 'gq_jax[progress]'.") from None
+        raise ImportError("progress=True needs tqdm: pip install tqdm.") from None
     piece = max(least, -(-total // 100))
     with tqdm(total=total, unit=unit) as bar:
         for begin in range(0, total, piece):

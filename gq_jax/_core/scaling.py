@@ -30,8 +30,9 @@ def power(e: Array, like: Array) -> Array:
 
 def rescale(value: Array, e: Array) -> Array:
     """`value * 2**e`, for an exponent up to three times the range of the dtype."""
-    third = e // 3
-    last = jnp.clip(e - 2 * third, 2 - jnp.finfo(value.dtype).maxexp, None)
+    # All three steps go the same way, so none leaves the range unless the result does.
+    third, limit = jnp.sign(e) * (jnp.abs(e) // 3), jnp.finfo(value.dtype).maxexp - 2
+    last = jnp.clip(e - 2 * third, -limit, limit)
     # The factors could be merged into one that overflows; a select between them forbids that.
     for part in (third, third, last):
         value = jnp.where(value == 0, value, value * power(part, value))

@@ -30,29 +30,47 @@ class AccuracyWarning(UserWarning):
     """A result is less accurate than was asked, or rests on an estimate."""
 
 
-ADVICE = {
-    Status.MAX_STEPS: (
-        "the step limit came before the answer. The bounds still hold. Raise max_steps, loosen "
-        "the tolerance, or use gq.precondition."
+_CAUSES = {
+    Status.MAX_STEPS: "the step limit came before the answer.",
+    Status.PRECISION_LIMIT: "rounding allows no tighter bounds at this precision.",
+    Status.BAD_SPECTRUM: "the matrix has an eigenvalue outside the interval that was assumed.",
+    Status.NOT_POSITIVE_DEFINITE: (
+        "the matrix is not symmetric positive definite: it is indefinite, singular or asymmetric."
     ),
-    Status.PRECISION_LIMIT: (
-        "rounding allows no tighter bounds at this precision. The bounds still hold. Loosen the "
-        "tolerance, add a ridge, use gq.precondition, or work in float64 (float64 inputs and "
-        "jax.config.update('jax_enable_x64', True)). Rescale vectors that are near underflow."
-    ),
+    Status.NONFINITE: "a NaN or an infinity was met.",
+}
+
+IN_DOUBLE = "work in float64 (float64 inputs and jax.config.update('jax_enable_x64', True))"
+
+# These suit any call. One that has better ones, or that these do not suit, passes its own.
+REMEDIES = {
+    Status.MAX_STEPS: "Raise max_steps, or loosen the tolerance.",
+    Status.PRECISION_LIMIT: f"Loosen the tolerance, or {IN_DOUBLE} if you do not yet.",
     Status.BAD_SPECTRUM: (
-        "the matrix has an eigenvalue outside [lambda_min, lambda_max]. Pass a smaller "
-        "lambda_min or a greater lambda_max to gq.as_operator, or leave them out. With a ridge, "
-        "the matrix itself must be positive semidefinite."
+        "Pass a smaller lambda_min or a greater lambda_max to gq.as_operator, or leave them out. "
+        "With a ridge, the matrix itself must be positive semidefinite."
+    ),
+    Status.NOT_POSITIVE_DEFINITE: "Check its signs, or add a ridge to a semidefinite matrix.",
+    Status.NONFINITE: (
+        "Check that the matrix, the vectors and the options are finite in the working precision, "
+        "and rescale them if they are near its limits."
+    ),
+}
+
+INVERSE_REMEDIES = {
+    Status.MAX_STEPS: "Raise max_steps, loosen the tolerance, or use gq.precondition.",
+    Status.PRECISION_LIMIT: (
+        f"Loosen the tolerance, add a ridge, use gq.precondition, or {IN_DOUBLE} if you do not yet."
+    ),
+}
+
+FORM_REMEDIES = INVERSE_REMEDIES | {
+    Status.PRECISION_LIMIT: (
+        f"{INVERSE_REMEDIES[Status.PRECISION_LIMIT]} Rescale vectors that are near underflow."
     ),
     Status.NOT_POSITIVE_DEFINITE: (
-        "the matrix is not symmetric positive definite: it is indefinite, singular or asymmetric. "
-        "Check its signs, or add a ridge to a semidefinite matrix. For a pseudo-inverse form of "
-        "a vector in its range, pass a lower bound on the positive eigenvalues as lambda_min."
-    ),
-    Status.NONFINITE: (
-        "a NaN or an infinity was met. Check that the matrix, the vectors and the options are "
-        "finite in the working precision, and rescale them if they are near its limits."
+        f"{REMEDIES[Status.NOT_POSITIVE_DEFINITE]} For a pseudo-inverse form of a vector in its "
+        "range, pass a lower bound on the positive eigenvalues to gq.as_operator as lambda_min."
     ),
 }
 
@@ -79,24 +97,41 @@ def warn(message: str) -> None:
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
-def report(status: ArrayLike, throw: bool = True, hints: Any = None) -> None:
+def report_result(result: Any, throw: bool, remedies: dict[Status, str] | None = None) -> None:
+    """`report` for a result that has bounds, which are said to hold only if they are certified."""
+    report(result.status, throw, remedies, result)
+
+
+def _on_host(array: Any) -> np.ndarray:
+    if isinstance(array, jax.Array) and not array.is_fully_addressable:
+        return np.concatenate([np.ravel(shard.data) for shard in array.addressable_shards])
+    return np.asarray(array)
+
+
+def report(
+    status: ArrayLike,
+    throw: bool = True,
+    remedies: dict[Status, str] | None = None,
+    result: Any = None,
+) -> None:
     """Raise or warn for the worst status. Under a transformation, do nothing.
 
-    `hints` maps a status to more advice, in the caller's own terms.
+    `remedies` replace the general advice for some statuses, in the caller's own terms.
     """
     if not throw or isinstance(status, jax.core.Tracer):
         return
-    if isinstance(status, jax.Array) and not status.is_fully_addressable:
-        status = np.concatenate([np.ravel(shard.data) for shard in status.addressable_shards])
-    codes = np.asarray(status)
+    codes = _on_host(status)
     if not codes.any():
         return
     worst = Status(int(codes.max()))
     where = f" in {int((codes == worst).sum())} of {codes.size} cases" if codes.size > 1 else ""
-    message = f"{worst.name}{where}: {ADVICE[worst]}{(hints or {}).get(worst, '')}"
+    cause, remedy = f"{worst.name}{where}: {_CAUSES[worst]}", (REMEDIES | (remedies or {}))[worst]
     if worst >= Status.BAD_SPECTRUM:
-        raise ValueError(message)
-    warn(message)
+        raise ValueError(f"{cause} {remedy}")
+    certified = getattr(result, "bounds", result).certified
+    holds = not isinstance(certified, jax.core.Tracer) and _on_host(certified).all()
+    trust = "The bounds still hold." if holds else "The bounds are not certified, and may be false."
+    warn(f"{cause} {trust} {remedy}")
 
 
 def final_status(status: Array, settled: Array) -> Array:

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
-from .._matrices import inputs
 from .._schur.backend import Backend
 from .._schur.choose import as_kernel, choose_backend
 

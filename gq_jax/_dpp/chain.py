@@ -13,10 +13,10 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 from jaxtyping import Array, Bool, Int
 
+from .. import _inputs as inputs
 from .._core.buffers import in_place_under_vmap, never_uniform
 from .._core.host import is_traced
 from .._core.status import Status, first_fault
-from .._matrices import inputs
 from .._schur.arguments import decision_limit
 from .._schur.backend import Backend, Subset
 from .._schur.compare import Decision

@@ -10,8 +10,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
+from .._core.batching import again_if
 from .._core.buffers import ZERO
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault
@@ -19,6 +20,7 @@ from .._matrices.matrix import matmul
 from .._operator.operator import to_host
 from .._schur.backend import Kernel
 from .results import Conditions
+from .steep import Shrunk, is_steep, shrunk
 
 
 class Eigensystem(NamedTuple):
@@ -30,7 +32,9 @@ class Eigensystem(NamedTuple):
     features: Float[Array, "n d"] | None
     ridge: Array | None  # a part of the diagonal that the eigenpairs leave out
     fault: Int[Array, ""]
-    possible: Bool[Array, ""]
+    possible: Any  # the included items have a positive determinant
+    dropped: Float[Array, ""]  # the sum of the values that were taken for zero
+    doubt: Float[Array, ""]  # the chance by which shrinking a steep kernel can have moved its law
     polynomials: Any = None  # `elementary` of the values, for samples of a fixed size
 
 
@@ -70,33 +74,64 @@ def given_included(L: Any, include: Any, most: int, eps: float, xp: Any) -> tupl
 
 def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: Any) -> Eigensystem:
     """By a symmetric eigensolver, in NumPy or in JAX as `xp` says."""
-    eps, free, dtype = epsilon(kernel.op), given.free, kernel.op.dtype
+    eps, free = epsilon(kernel.op), given.free
+    floor = xp.asarray(kernel.op.spectrum.lower) * xp.asarray(kernel.unit)
+    floor = xp.maximum(floor, xp.asarray(kernel.ridge))
     with jax.default_matmul_precision("highest"):
-        L, weights, possible = given_included(
-            dense_matrix(kernel, xp), given.include, most, eps, xp
-        )
-        # The other items get eigenvalues of their own, clear below the rest.
-        apart = xp.diag(xp.where(free, 0, -xp.max(xp.where(free, weights, 0)) - 1e-30)).astype(
-            L.dtype
-        )
-        values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free[None], L, apart))
-        values, vectors = values[::-1], vectors.T[::-1]
-        by_entries = eps * (vectors**2 @ weights)
+        whole = dense_matrix(kernel, xp)
+        L, weights, possible = given_included(whole, given.include, most, eps, xp)
+        system = _diagonalised(kernel, L, weights, free, floor.astype(L.dtype), k is None, xp)
+        if k:
+            own, wanted = (
+                xp.where(free, xp.diagonal(whole), 0),
+                k - given.include.sum(dtype=np.int32),
+            )
+
+            def less_steep(system: Eigensystem) -> Eigensystem:
+                block = xp.where(free[:, None] & free[None] & system.possible, L, 0)
+                made = shrunk(block, own, 0, wanted, k, eps, features=False)
+                errors = weights / xp.where(own > 0, own, 1) * xp.diagonal(made.entries)
+                found = _diagonalised(kernel, made.entries, errors, free, 0 * errors[0], False, xp)
+                return _better(system, found, made, xp)
+
+            system = again_if(
+                is_steep(system.values, system.errors, own, wanted), less_steep, system
+            )
+    return system._replace(possible=possible | (floor > 0))
+
+
+def _diagonalised(
+    kernel: Kernel, L: Any, weights: Any, free: Any, floor: Any, any_size: bool, xp: Any
+) -> Eigensystem:
+    """That of the free items, with no value under `floor`. L errs by `eps * diag(weights)`."""
+    eps, dtype = epsilon(kernel.op), kernel.op.dtype
+    # The other items get eigenvalues of their own, clear below the rest.
+    below = -xp.max(xp.where(free, weights, 0)) - 1e-30
+    apart = xp.diag(xp.where(free, 0, below)).astype(L.dtype)
+    values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free[None], L, apart))
+    values, vectors = values[::-1], vectors.T[::-1]
+    by_entries = eps * (vectors**2 @ weights)
     used = xp.arange(len(free), dtype=np.int32) < free.sum(dtype=np.int32)
     errors = xp.where(used, by_entries + 8 * epsilon(L) * xp.maximum(values[0], 0), 0)
     tolerated = max(eps**-0.5, 1e-7 / eps, kernel.op.matrix.coarseness / (2 * eps))
     negative = used & (values < -xp.maximum(by_entries * tolerated, 16 * errors))
-    floor = xp.maximum(
-        xp.asarray(kernel.op.spectrum.lower) * xp.asarray(kernel.unit), xp.asarray(kernel.ridge)
-    )
-    floor = floor.astype(L.dtype)
     # With free size, a value that only the eigensolver's error puts in doubt is kept, and counted.
-    resolved = values > floor + (by_entries if k is None else errors)
+    resolved = values > floor + (by_entries if any_size else errors)
+    dropped = xp.where(used & ~resolved, xp.maximum(values - floor, 0), 0).sum()
     values = xp.where(used, xp.where(resolved, values, floor), 0)
     fault = xp.where(negative.any(), code(Status.NOT_POSITIVE_DEFINITE), code(Status.OK))
     fault = xp.where(xp.isfinite(errors).all(), fault, code(Status.NONFINITE))
-    values, errors, vectors = (a.astype(dtype) for a in (values, errors, vectors))
-    return Eigensystem(values, errors, vectors, None, None, fault, possible | (floor > 0))
+    values, errors, vectors, dropped = (a.astype(dtype) for a in (values, errors, vectors, dropped))
+    return Eigensystem(values, errors, vectors, None, None, fault, np.True_, dropped, 0 * dropped)
+
+
+def _better(old: Eigensystem, new: Eigensystem, made: Shrunk, xp: Any) -> Eigensystem:
+    """The system of a kernel that was made less steep, if that changed anything."""
+    real = lambda value: xp.asarray(value).astype(old.values.dtype)
+    new = new._replace(
+        dropped=new.dropped + real(made.dropped), doubt=real(made.doubt), fault=old.fault
+    )
+    return jax.tree.map(lambda a, b: xp.where(made.doubt > 0, a, b), new, old)
 
 
 def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> Eigensystem:
@@ -106,36 +141,56 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     one of the features alone, and then items that join independently for their ridge.
     """
     F, ridge = kernel.op.matrix.root() * jnp.sqrt(kernel.unit), kernel.op.ridge * kernel.unit
-    eps, (n, d), possible = epsilon(F), F.shape, jnp.array(True)
+    n, possible = len(F), jnp.array(True)
     lengths = jnp.where(given.free, kernel.diagonal - ridge, 0)
     if most:
         F, possible = _features_given(F, jnp.broadcast_to(ridge, n), given.include, most)
     weights = jnp.where(given.free, lax.rsqrt(1 + kernel.op.ridge) if k is None else 1, 0)
     F = F * weights.astype(F.dtype)[:, None]
+    wanted = None if k is None else k - given.include.sum(dtype=np.int32)
+    system = _dual(F, ridge, kernel.unit, wanted, lengths.sum() if most else 0)
+
+    def less_steep(system: Eigensystem) -> Eigensystem:
+        rows, rest = jnp.where(system.possible, F, 0), ridge * given.free.sum(dtype=F.dtype)
+        made = shrunk(rows, lengths, rest, wanted, min(k or 0, *F.shape), epsilon(F), features=True)
+        found = _dual(made.entries, ridge * made.unit, kernel.unit, wanted, 0)
+        return _better(system, found, made, jnp)
+
+    if k:
+        steep = is_steep(system.values + ridge, system.errors, lengths, wanted)
+        system = again_if(steep, less_steep, system)
+    return system._replace(fault=jnp.maximum(kernel.fault, system.fault), possible=possible)
+
+
+def _dual(F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: Any) -> Eigensystem:
+    """That of `F F^T`, for samples of the `wanted` size. F may be what is left of this `trace`."""
+    eps, (n, d) = epsilon(F), F.shape
     tall = F if n > d else F.T
     values, vectors = jnp.linalg.eigh(matmul(tall.T, tall), symmetrize_input=False)
     values, vectors = values[::-1], vectors.T[::-1]
     errors = jnp.full_like(values, 8 * eps * values[0])
     # A Gram matrix squares the condition. Where values that matter are lost in it, QR is used.
-    last = jnp.clip((k or 1) - given.include.sum(dtype=np.int32), 1, values.size) - 1
-    matters = kernel.unit + values[-1] if k is None else values[last] + ridge.min()
+    last = 0 if wanted is None else jnp.clip(wanted, 1, values.size) - 1
+    matters = unit + values[-1] if wanted is None else values[last] + ridge.min()
     lost = errors[0] > 4 * eps**0.5 * matters
-    noise = 8 * eps * jnp.sqrt(jnp.maximum(values[0], lengths.sum() if most else 0))
+    noise = 8 * eps * jnp.sqrt(jnp.maximum(values[0], trace))
 
-    def by_qr(carry: Any) -> Any:
-        # Unless the work depends on the carry, XLA lifts it out of the loop and always does it.
-        _, roots, vectors = jnp.linalg.svd(jnp.linalg.qr(jnp.where(carry[3], tall, 0), mode="r"))
-        return roots**2, 2 * noise * roots, vectors, jnp.array(False)
+    def by_qr(found: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+        rows = jnp.where(found[1][0] >= 0, tall, 0)  # so that XLA leaves the work in its loop
+        _, roots, vectors = jnp.linalg.svd(jnp.linalg.qr(rows, mode="r"))
+        return roots**2, 2 * noise * roots, vectors
 
-    # A loop of no or one pass stands for a branch, which `vmap` would always take.
-    values, errors, vectors, _ = lax.while_loop(
-        lambda c: c[3], by_qr, (values, errors, vectors, lost)
-    )
-    values = jnp.where(values > errors + noise**2, values, 0)
+    values, errors, vectors = again_if(lost, by_qr, (values, errors, vectors))
+    resolved = values > errors + noise**2
+    dropped = jnp.where(resolved, 0, jnp.maximum(values, 0)).sum()
+    values = jnp.where(resolved, values, 0)
     if n > d:
         vectors *= jnp.where(values > 0, lax.rsqrt(values), 0)[:, None]
-    fault = first_fault(kernel.fault, ~jnp.isfinite(errors).all(), Status.NONFINITE)
-    return Eigensystem(values, errors, vectors, F if n > d else None, ridge, fault, possible)
+    fault = first_fault(code(Status.OK), ~jnp.isfinite(errors).all(), Status.NONFINITE)
+    features = F if n > d else None
+    return Eigensystem(
+        values, errors, vectors, features, ridge, fault, np.True_, dropped, 0 * dropped
+    )
 
 
 def _features_given(F: Array, ridge: Array, include: Array, most: int) -> tuple[Array, Array]:

@@ -9,6 +9,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, each_chain, in_chunks
 from .._core.host import in_numpy, is_traced
@@ -16,7 +17,6 @@ from .._core.mesh import shard_batch
 from .._core.padding import padded
 from .._core.status import Status, code, first_fault, report, warn
 from .._gql.arguments import batch_mesh
-from .._matrices import inputs
 from .._schur.arguments import rank_error
 from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on

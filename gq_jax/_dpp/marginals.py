@@ -13,14 +13,16 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
+from .._certify.check import check_forms, combined
+from .._certify.results import Bounds
 from .._core.batching import chunk_size, in_batches
 from .._core.host import is_traced
 from .._core.interval import within_tolerance
 from .._core.scaling import epsilon
-from .._core.status import Status, code, lenient_status, report
+from .._core.status import Status, code, lenient_status, report_result
 from .._forms.bif import quadratic
 from .._forms.method import by_best_method
-from .._forms.results import Bounds, as_bounds
 from .._forms.variance import variance_of
 from .._gql import arguments
 from .._gql.cg import depth, dots
@@ -28,10 +30,11 @@ from .._gql.scheduler import Plan
 from .._gql.state import FormInterval
 from .._inverse.forms import sparse_forms
 from .._inverse.vectors import Asked, Rows, pose
-from .._matrices import inputs
 from .._matrices.dense import DenseMatrix
 from .._matrices.features import inner_products
+from .._matrices.matrix import Matrix
 from .._operator.build import build
+from .._operator.floor import Floor
 from .._operator.operator import Operator
 
 
@@ -79,15 +82,16 @@ def marginals(
     shifted = _shifted(op) if op.matrix.half is None else build(op, ridge=1.0)
     how = {"free": max_steps is None, "rtol": options[0]}
     if op.matrix.rank is None:
-        ridge, prior, fault = _diagonal_at(op, items)
-        posed = pose(op, [(items, items, ridge, 1)], (prior, *options[:2], fault), options[2])
+        ridge, prior, error, fault = _diagonal_at(op, items)
+        question = (prior, error, *options[:2], fault)
+        posed = pose(op, [(items, items, ridge, 1)], question, options[2])
         bounds = sparse_forms(
             _CHANCES[rtol is None], shifted, Rows(), posed, progress=progress, **how
         )
     else:
         run = lambda dual: _by_features(dual, op, items, options, rtol is None)
         bounds = by_best_method(run, shifted, (op, items, options), forms=items.size, **how)
-    report(bounds.status, throw)
+    report_result(bounds, throw)
     return bounds
 
 
@@ -126,7 +130,7 @@ def expected_size(
         raise ValueError("rtol, atol and max_steps must be scalars here. For several use jax.vmap.")
     atol = inputs.as_nonnegative(atol, "atol") / op.size
     bounds = _total(marginals(op, rtol=rtol, atol=atol, max_steps=max_steps, throw=False))
-    report(bounds.status, throw)
+    report_result(bounds, throw)
     return bounds
 
 
@@ -134,8 +138,15 @@ def expected_size(
 def _total(b: Bounds) -> Bounds:
     add = lambda a: dots(a[:, None], jnp.ones_like(a)[:, None])[0]
     slack = epsilon(b.value) * (2 + depth(b.value[:, None]))
-    sums = (add(b.lower) * (1 - slack), add(b.upper) * (1 + slack), add(b.value))
-    return Bounds(*sums, b.steps.sum(dtype=np.int32), b.status.max(), b.certified.all())
+    return combined(
+        [b],
+        Bounds,
+        lower=add(b.lower) * (1 - slack),
+        upper=add(b.upper) * (1 + slack),
+        value=add(b.value),
+        steps=b.steps.sum(dtype=np.int32),
+        status=b.status.max(),
+    )
 
 
 @jax.jit
@@ -146,8 +157,9 @@ def _shifted(op: Operator) -> Operator:
         return _plus_identity(op)
     F, error = _weighted(op), op.spectrum.backward_error
     dual = build(DenseMatrix(inner_products(F, F)), effort="survey")
-    inexact = lax.stop_gradient(epsilon(F) * jnp.asarray(op.matrix.roundoff(), F.dtype))
-    return dataclasses.replace(_plus_identity(dual, error), inexact=inexact)
+    share = jnp.asarray(epsilon(F) * op.matrix.roundoff(), F.dtype)
+    dual = dataclasses.replace(dual, matrix=dual.matrix.perturbed(share=share))
+    return _plus_identity(dual, error)
 
 
 def _weighted(op: Operator) -> Array:
@@ -156,9 +168,12 @@ def _weighted(op: Operator) -> Array:
 
 def _as_chances(found: FormInterval, fault: Array) -> FormInterval:
     status = jnp.maximum(found.status, fault.astype(np.int32))
-    lost, ends = status >= code(Status.NOT_POSITIVE_DEFINITE), (0, 1, jnp.nan)
-    ends = (jnp.where(lost, end, jnp.minimum(a, 1)) for a, end in zip(found, ends, strict=False))
-    return FormInterval(*ends, found.error, found.steps, status)  # type: ignore
+    lost = status >= code(Status.NOT_POSITIVE_DEFINITE)
+    flushed = 4 * float(jnp.finfo(found.value.dtype).tiny)  # of the diagonal entry, or of its form
+    lower = jnp.where(lost, 0, jnp.clip(found.lower - flushed, 0, 1))
+    upper = jnp.where(lost, 1, jnp.minimum(found.upper + flushed, 1))
+    value = jnp.where(lost, jnp.nan, jnp.minimum(found.value, 1))
+    return FormInterval(lower, upper, value, found.error, found.steps, status)
 
 
 def _fault(op: Operator, items: Array) -> Array:
@@ -170,37 +185,55 @@ def _plus_identity(op: Operator, error: Any = 0) -> Operator:
     own, eps = op.spectrum, epsilon(op)
     error = lax.stop_gradient(own.backward_error + error) + 4
     rounding = 2 * eps * jnp.minimum(own.upper, error)  # of the entries, as under any ridge
-    sure = rounding < 0.5
-    lower = jnp.where(sure, 1 - rounding, 1)
+    one = jnp.ones_like(rounding)
+    floor = Floor.given(1 - rounding).or_else(Floor.estimated(one), rounding < 0.5)
     spectrum = own._replace(
-        lower=lower, upper=(own.upper + 1) * (1 + 2 * eps), backward_error=error
+        floor=floor.provided(op.matrix.perturbation.semidefinite),
+        upper=(own.upper + 1) * (1 + 2 * eps),
+        backward_error=error,
+        singular=jnp.array(False),
+        verified=0 * one,
     )
-    spectrum = spectrum._replace(lower_proved=sure, singular=jnp.array(False), verified=0 * lower)
-    spectrum = op.matrix.covering(spectrum)
     return dataclasses.replace(op, ridge=op.ridge + 1, spectrum=spectrum, searched=True)
 
 
 @jax.jit
-def _diagonal_at(op: Operator, items: Array) -> tuple[Array, Array, Array]:
-    """The items' ridge, their diagonal entries, and any fault."""
+def _diagonal_at(op: Operator, items: Array) -> tuple[Array, Array, Array, Array]:
+    """The items' ridge, their diagonal entries, what the perturbation adds, and any fault."""
     matrix, ridge = op.matrix, jnp.broadcast_to(op.ridge, op.size)[items]
     if matrix.sparse or matrix.gathers:
         own = matrix.diagonal()[items]
     else:
         own = in_batches(jax.vmap(lambda i: matrix.row(i)[i]), matrix.width, items)
-    return ridge, own + ridge, _fault(op, items)
+    prior = own + ridge
+    return ridge, prior, _error_in_row(*lax.stop_gradient((matrix, prior))), _fault(op, items)
+
+
+def _error_in_row(matrix: Matrix, prior: Array) -> Array:
+    """How far a perturbation E of an item's own row moves its chance: by `|E_ii| + 2 |E_i x|`.
+
+    The solution x of its form has a squared length of at most one, and at most the diagonal entry.
+    """
+    lost, length = matrix.perturbation, jnp.sqrt(jnp.clip(prior, 0, 1))
+    if lost.norm is None:
+        return jnp.zeros_like(prior)
+    error = lost.norm * (1 + 2 * length)
+    if lost.share is None:
+        return error
+    row = jnp.sqrt(jnp.abs(prior) * jnp.abs(matrix.diagonal()).sum())
+    return jnp.minimum(error, lost.share * (jnp.abs(prior) + 2 * row * length))
 
 
 def _chance(form: FormInterval, question: Any, lenient: bool) -> FormInterval:
-    prior, rtol, _, fault = question
-    found = variance_of(jax.tree.map(jnp.ravel, form), prior)
+    prior, error, rtol, _, fault = question
+    found = variance_of(jax.tree.map(jnp.ravel, form), prior, error)
     enough = rtol * jnp.minimum(prior, 1) if lenient else -1
     status = lenient_status(found.status, found.upper - found.lower, enough)
     return _as_chances(found._replace(status=status), fault)
 
 
 def _is_close(form: FormInterval, question: Any) -> Array:
-    return within_tolerance(*variance_of(form, question[0])[:2], *question[1:3])
+    return within_tolerance(*variance_of(form, *question[:2])[:2], *question[2:4])
 
 
 _CHANCES = {flag: Asked(Plan(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)}
@@ -218,6 +251,6 @@ def _by_features(dual: Operator, op: Operator, items: Array, options: Any, lenie
         enough = rtol.astype(op.dtype) * jnp.minimum(jnp.sum(f * f, axis=1), 1)
         status = lenient_status(b.status, upper - lower, enough) if lenient else b.status
         found = FormInterval(lower, upper, chance(b.value), upper, b.steps, status)
-        return as_bounds(_as_chances(found, _fault(op, items)), items.shape, dual.certified)
+        return check_forms(_as_chances(found, _fault(op, items)), dual, items.shape)
 
     return in_batches(of_chunk, chunk_size(dual.size, dual.matrix.width), items, *options)

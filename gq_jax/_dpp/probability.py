@@ -10,6 +10,7 @@ from jax import lax
 from jax.scipy.linalg import solve_triangular
 from jaxtyping import Array, Float
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.host import is_traced
@@ -17,7 +18,6 @@ from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault, report
 from .._forms.bif import with_derivative_of
 from .._linalg.polynomials import elementary, with_ridge
-from .._matrices import inputs
 from .._matrices.matrix import matmul
 from .._operator.build import build
 from .._operator.operator import Operator
@@ -63,7 +63,7 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     if matrix.rank is not None and k is not None and op.ridge.ndim:
         raise ValueError("The normaliser of a k-DPP of features needs a scalar ridge. Pass one.")
     with jax.ensure_compile_time_eval():
-        masks = _as_masks(mask, n)
+        masks = inputs.as_mask(mask, n, "mask", filled=True)
     most = inputs.most_members(mask, masks) if k is None else k
     most = most if k is not None or is_traced(masks) else min(n, 8 * -(-most // 8))
     logs, status, rank, finite = _log_prob(op, masks, k, max(most, 1))
@@ -76,19 +76,6 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
             "det(L + I). Scale it down, use float64, or pass features to gq.feature_operator."
         )
     return logs
-
-
-def _as_masks(sets: Any, n: int) -> Array:
-    """As `as_mask`, but -1 is no item, as in a sample's `indices`. Traced, it is dropped anyway."""
-    sets = inputs.as_array(sorted(sets) if isinstance(sets, set | frozenset) else sets, "mask")
-    if is_traced(sets) or sets.dtype.kind != "i" or not sets.ndim:
-        return inputs.as_mask(sets, n, "mask")
-    sets = np.asarray(sets)
-    if (listed := sets != -1).all():
-        return inputs.as_mask(sets, n, "mask")
-    items, masks = inputs.as_indices(sets[listed], n, "mask"), np.zeros((*sets.shape[:-1], n), bool)
-    masks[(*np.nonzero(listed)[:-1], np.asarray(items))] = True
-    return jnp.asarray(masks)
 
 
 @partial(jax.jit, static_argnums=(2, 3))

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._core.buffers import ZERO
 from .._core.host import is_traced
 from .._core.status import Status, first_fault, report
-from .._matrices import inputs
 from .._schur.arguments import as_uniforms, decision_limit
 from .._schur.backend import Backend
 from .._schur.choose import choose_backend, run_on

@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import each_chain, only_if
 from .._core.buffers import ZERO
@@ -19,7 +20,6 @@ from .._core.padding import cropped, padded
 from .._core.progress import stretches
 from .._core.status import Status, first_fault, report, warn
 from .._gql.arguments import batch_mesh
-from .._matrices import inputs
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend
 from .._schur.choose import choose_backend, padded_kernel, run_on

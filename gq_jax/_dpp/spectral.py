@@ -63,6 +63,8 @@ def draw(
     else:
         chosen, count, wanted = _choose(lots[: room + 2, 0], system, room, wanted, given.free.sum())
         is_open = (values < 8 * errors)[chosen] & (jnp.arange(room, dtype=np.int32) < count)
+        doubt = _doubt(system, count, wanted, given.free.sum(dtype=np.int32))
+        is_open = jnp.append(is_open, lots[max(k, room) + 1, 3] < doubt)
     basis = jnp.where(jnp.arange(room, dtype=np.int32)[:, None] < count, vectors[chosen], 0)
     basis = basis if features is None else matmul(basis, features.T)
     mask |= _project(lots[:, 1:3], basis, count, given.free)
@@ -77,6 +79,18 @@ def draw(
     return Draw(
         mask, is_open.sum(dtype=np.int32), jnp.zeros((), float), system.fault, system.possible
     )
+
+
+def _doubt(system: Eigensystem, count: Array, size: Array, n: Array) -> Array:
+    """A bound on the chance that a sample of `count` eigenvectors should have had a dropped one.
+
+    It would take the place of a chosen eigenvector, or of an item that joins for its ridge.
+    """
+    totals, real = system.polynomials[1], lambda whole: whole.astype(system.values.dtype)
+    rate = jnp.where(count > 0, jnp.exp(totals[jnp.maximum(count - 1, 0)] - totals[count]), 0)
+    if system.ridge is not None:
+        rate += jnp.where(size > count, real(size - count) / (real(n - count) * system.ridge), 0)
+    return system.doubt - jnp.expm1(-jnp.where(system.dropped > 0, system.dropped * rate, 0))
 
 
 def _choose(uniforms: Array, system: Eigensystem, room: int, wanted: Array, n: Array) -> Any:

@@ -10,11 +10,20 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from .._certify.check import check_forms
+from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.buffers import ZERO
 from .._core.interval import within_tolerance
 from .._core.scaling import exponent, power, rescale, rescale_interval
-from .._core.status import Status, code, lenient_status, report, widened_status
+from .._core.status import (
+    FORM_REMEDIES,
+    Status,
+    code,
+    lenient_status,
+    report_result,
+    widened_status,
+)
 from .._gql import arguments
 from .._gql.scheduler import Plan, Problems
 from .._gql.state import FormInterval
@@ -24,7 +33,6 @@ from .._operator.padded import in_buckets
 from .derivative import read_on
 from .direct import by_host_factor
 from .method import by_best_method
-from .results import Bounds, as_bounds
 
 
 def bif(
@@ -106,7 +114,7 @@ def bif(
         vectors=sources,
         on_host=on_host,
     )
-    report(bounds.status, throw)
+    report_result(bounds, throw, FORM_REMEDIES)
     return bounds
 
 
@@ -138,7 +146,7 @@ def quadratic(
     """`bif` with one vector, on checked arguments."""
     problems, batch = single_problems(u, (rtol, atol), max_steps)
     found = read_on(mesh, Plan(close_enough, basis=basis), op, problems)
-    return as_bounds(found, batch, op.certified)
+    return check_forms(found, op, batch)
 
 
 def _polarise(pair: FormInterval, e: Array) -> tuple[Array, Array]:
@@ -193,7 +201,7 @@ def bilinear(
         ends = found.lower - moved, found.upper + moved
         status = widened_status(found.status, moved > 0, within_tolerance(*ends, *tolerance))
         found = FormInterval(*ends, *found[2:5], status)
-    return as_bounds(found, batch, op.certified)
+    return check_forms(found, op, batch)
 
 
 def pair_plan(lenient: bool, basis: int = 0) -> Plan:

@@ -6,43 +6,38 @@ import jax
 import numpy as np
 from scipy.linalg import lapack
 
-from .._certify.stages import factor_error
+from .. import _inputs as inputs
+from .._certify.check import check
+from .._certify.factor import cast_outwards, factor_share
+from .._certify.results import Bounds
 from .._core import limits
 from .._core.host import in_numpy
 from .._core.interval import within_tolerance
 from .._core.scaling import epsilon
 from .._core.status import Status
-from .._matrices import inputs
+from .._gql.state import FormInterval
 from .._operator.operator import Operator, to_host
-from .results import Bounds
 
 
 def ridge_share(op: Operator) -> float:
     """A bound on the ridge's part of any form, by which its rounding is multiplied."""
-    least, ridge = float(op.spectrum.lower), float(np.min(np.asarray(op.ridge)))
-    return max(ridge / least, 1.0) if least > 0 else 1.0
-
-
-def cast_outwards(value: np.ndarray, radius: np.ndarray, op: Operator) -> tuple[Any, Any, Any]:
-    """Bounds on forms and their values in the working precision, whose rounding is allowed for."""
-    info = np.finfo(op.dtype)
-    radius = radius + float(info.eps) * (2 + ridge_share(op)) * value
-    with np.errstate(over="ignore", invalid="ignore"):
-        lower = np.minimum(np.where(value - radius < info.tiny, 0, value - radius), info.max)
-        upper = np.where(radius == 0, 0, np.maximum(value + radius, info.tiny))
-        return lower.astype(op.dtype), upper.astype(op.dtype), value.astype(op.dtype)
+    least, ridge = float(op.spectrum.lower), np.asarray(op.ridge)
+    size = float(ridge.min() if op.ridge_is_floor else ridge.max())
+    return max(size / least, 1.0) if least > 0 else 1.0
 
 
 def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
     """Bounds for the caller's own vectors, or None unless all of them meet the tolerance."""
     matrix, spectrum, routines = op.matrix, in_numpy(op.spectrum), cast(Any, lapack)
-    if not (matrix.whole and matrix.on_cpu and not matrix.sparse and op.inexact is None):
+    if not (matrix.whole and matrix.on_cpu and not matrix.sparse):
+        return None
+    if matrix.perturbation.norm is not None or matrix.perturbation.share is not None:
         return None
     if op.size > limits.INVERSE_ROWS or spectrum.status != Status.OK or not spectrum.lower > 0:
         return None
     # What was cut from each entry is itself rounded.
     eps = float(np.finfo(float).eps) + epsilon(op) ** 2 / 16
-    share = factor_error(float(spectrum.backward_error), eps) / float(spectrum.lower)
+    share = factor_share(float(spectrum.backward_error), eps, float(spectrum.lower))
     if not share < 0.25 or np.all((2 * share > np.asarray(rtol)) & (np.asarray(atol) == 0)):
         return None
     root, failed = routines.dpotrf(to_host(matrix, op.ridge).T, lower=1, overwrite_a=1, clean=0)
@@ -56,10 +51,11 @@ def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
         sizes = np.einsum("ij,ij->i", rows, rows)
         # A vector near the ends of the range is left to a run that scales it.
         usable = ~rows.any(axis=1) | ((value > 1e-280) & (value * spectrum.lower < 1.01 * sizes))
-        ends = [a.reshape(np.shape(u)[:-1]) for a in cast_outwards(value, share * value, op)]
+        ends = cast_outwards(value, share * value, ridge_share(op), op.dtype)
+        ends = [a.reshape(np.shape(u)[:-1]) for a in ends]
         settled = within_tolerance(ends[0], ends[1], np.asarray(rtol), np.asarray(atol))
     if not (usable.all() and np.all(settled) and np.isfinite(ends[1]).all()):
         return None
     none = np.zeros(np.shape(settled), np.int32)
-    fields: Any = np.broadcast_arrays(*ends, none, none, spectrum.lower_proved)
-    return jax.device_put(Bounds(*fields))
+    fields: Any = np.broadcast_arrays(*ends, ends[1], none, none)
+    return jax.device_put(check(FormInterval(*fields), spectrum.floor, matrix.perturbation))

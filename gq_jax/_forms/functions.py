@@ -11,26 +11,38 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
+from .._certify.check import check, check_forms
+from .._certify.results import Bounds
 from .._certify.stages import going_on
 from .._core import limits
 from .._core.batching import batch_shape
 from .._core.host import is_traced
 from .._core.interval import within_tolerance
-from .._core.status import Status, code, first_fault, lenient_status, report, warn, widened_status
+from .._core.status import (
+    Status,
+    code,
+    first_fault,
+    lenient_status,
+    report_result,
+    warn,
+    widened_status,
+)
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import MatrixFunction
+from .._gql.state import FormInterval
 from .._gql.underflow import flush_error
+from .._inputs import round_towards
 from .._linalg.lanczos import lanczos
 from .._linalg.survey import survey
-from .._matrices import inputs
 from .._matrices.closure import Closure
+from .._matrices.perturbation import unless_refuted
 from .._operator.build import build
+from .._operator.floor import Floor
 from .._operator.operator import Operator, Spectrum
-from .._operator.spectrum import round_towards
 from .bif import quadratic
 from .integrals import Forms, integrals
-from .results import Bounds, as_bounds
 
 _POWERS = {"sqrt": 0.5, "inverse": -1.0}
 
@@ -103,8 +115,15 @@ def function_form(
         op = dataclasses.replace(op, preconditioner=None)
         ends = _checked_interval(interval, op)
         bounds = _function_form(op, f, u, rtol, atol, ends, step_cap(max_steps), vouched, lenient)
-    report(bounds.status, throw)
-    if f.kind == "exp" and throw and not is_traced(bounds) and not bounds.certified.all():
+    report_result(bounds, throw)
+    credible = unless_refuted(True, op.matrix.perturbation.credible)  # else it has had its warning
+    if (
+        f.kind == "exp"
+        and throw
+        and not is_traced(bounds)
+        and credible
+        and not bounds.certified.all()
+    ):
         warn(
             "The ends of the spectrum are only estimated, so the bounds are not certified. Pass "
             "interval=(least, greatest)."
@@ -172,7 +191,7 @@ def shifted_right(
     facts = survey(matrix, ridge, check_symmetry=True)
     low, high = facts.lower, jnp.where(own.upper_proved, own.upper, facts.upper)
     if vouched:
-        low = jnp.where(own.lower_proved, jnp.maximum(low, own.lower), low)
+        low = jnp.where(own.floor.known, jnp.maximum(low, own.lower), low)
     if ends is not None:
         low, high = ends
     proved = jnp.isfinite(low) & jnp.isfinite(high)
@@ -192,7 +211,9 @@ def shifted_right(
     status = first_fault(code(Status.OK), ~facts.finite | jnp.isnan(reach), Status.NONFINITE)
     status = first_fault(status, ~facts.symmetric, Status.NOT_POSITIVE_DEFINITE)
     error, yes = facts.roundoff * norm + 2 * shift, jnp.array(True)
-    spectrum = Spectrum(low + shift, high + shift, error, proved, yes, ~yes, status)
+    spectrum = Spectrum(
+        Floor.shown(low + shift).provided(proved), high + shift, error, yes, ~yes, status
+    )
     op = dataclasses.replace(op, ridge=op.ridge + shift, spectrum=spectrum)
     return MatrixFunction(op, f, shift)
 
@@ -217,7 +238,7 @@ def _function_form(
     forms = Forms(vectors, *(arguments.per_problem(tol, batch, op.dtype) for tol in (rtol, atol)))
     if not math.prod(batch):
         real, whole = jnp.zeros(batch, op.dtype), jnp.zeros(batch, np.int32)
-        return Bounds(real, real, real, whole, whole, jnp.zeros(batch, bool))
+        return check_forms(FormInterval(real, real, real, real, whole, whole), op, batch)
     found = integrals(fA, forms, max_steps)
     if lenient and f.kind == "log":
         enough = forms.rtol * jnp.sum(vectors**2, axis=1)
@@ -232,4 +253,5 @@ def _function_form(
         settled = within_tolerance(lower, upper, forms.rtol, forms.atol)
         status = widened_status(found.status, moved > 0, settled)
         found = found._replace(lower=lower, upper=upper, status=status)
-    return as_bounds(found, batch, fA.op.certified & (f.kind != "other"))
+    floor = fA.op.spectrum.floor.provided(f.kind != "other")  # no rule brackets any other f
+    return check(jax.tree.map(lambda a: a.reshape(batch), found), floor, op.matrix.perturbation)

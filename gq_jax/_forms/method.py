@@ -5,18 +5,15 @@ from collections.abc import Callable
 from typing import Any, TypeVar
 
 import jax
-import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array
 
+from .. import _inputs as inputs
+from .._certify.check import with_proof
 from .._core import limits
 from .._core.host import is_traced, under_jit
-from .._core.status import Status, code, warn
-from .._gql.underflow import least_clear
-from .._matrices import inputs
+from .._core.status import Status, warn
 from .._matrices.sharded import examining
-from .._operator.operator import Operator
+from .._operator.operator import Operator, Spectrum
 from .._operator.spectrum import find_spectrum
 from .._precond.cholesky import narrow_band
 from .._precond.choose import can_factor, likely_steps
@@ -60,10 +57,10 @@ def by_best_method(
             return direct
         op, free = _factored(op), False
     if prove:
-        op, proved = _verified(op, vectors)
-        if proved is not None:
-            result = _pursued(run, dataclasses.replace(op, pursuit="proof"), free)
-            return _with_proved(result, proved)
+        op, clear = _verified(op, vectors)
+        if clear is not None:
+            op = dataclasses.replace(op, pursuit="proof")
+            return with_proof(_pursued(run, op, free), op, clear)
     if not ((matrix := op.matrix).whole or (matrix.gathers and not matrix.sharded)):
         return run(op)  # with no accurate product, a residual knows no more than quadrature
     if not traced and not stalls:
@@ -139,45 +136,35 @@ def _factoring_pays(op: Operator, forms: int, rtol: Any, traced: bool) -> bool:
 
 
 def _verified(op: Operator, vectors: Any) -> tuple[Operator, Any]:
-    """The operator with a verified `lambda_min`, and whether a proof holds: None if none can."""
+    """The operator with a verified `lambda_min`, and whether the vectors are clear of underflow.
+
+    That is None, with a warning, if no proof can apply.
+    """
     if not op.matrix.whole:
         return op, _no_proof("the matrix is not stored, dense or sparse, on one device")
-    if op.truncated and op.dtype == np.float64:
-        return op, _no_proof("the operator was cut to float32 while x64 was off. Make it again")
     if not is_traced(op) and not float(op.spectrum.verified) > 0:
         with examining(op.matrix):
             host = op.matrix.to_host()
             skewed = bool((host != host.T).sum())  # as a matrix that was traced can be
-            found = find_spectrum(op.matrix, op.ridge, effort="prove", check_symmetry=skewed)
-        op = dataclasses.replace(op, spectrum=op.spectrum._replace(verified=found.verified))
+            options: Any = {"ridge_is_floor": op.ridge_is_floor, "check_symmetry": skewed}
+            found = find_spectrum(op.matrix, op.ridge, effort="prove", **options)
+        op = dataclasses.replace(op, spectrum=_with_verified(op.spectrum, found))
         if not float(found.verified) > 0:
             return op, _no_proof("lambda_min could not be verified. Pass it to gq.as_operator")
-    proved = op.spectrum.verified > 0
+    clear = True
     for vector in (inputs.as_array(v, "u") for v in vectors if v is not None):
-        usable = _clear_of_underflow(vector, op.dtype)
+        usable = inputs.clear_of_underflow(vector, op.dtype)
         if not is_traced(usable) and not usable:
             return op, _no_proof(f"a vector is too near the underflow of {op.dtype}. Rescale it")
-        proved &= usable
-    return op, proved
+        clear &= usable
+    return op, clear
+
+
+def _with_verified(own: Spectrum, found: Spectrum) -> Spectrum:
+    """A floor that was only estimated gives way to one that has now been verified."""
+    floor = own.floor.or_else(found.floor, own.floor.known | ~(found.verified > 0))
+    return own._replace(floor=floor, verified=found.verified)
 
 
 def _no_proof(reason: str) -> None:
     warn(f"The bounds are not proved, since {reason}.")
-
-
-def _clear_of_underflow(vectors: Any, dtype: Any) -> Any:
-    """Whether every vector is zero, or so large that what is flushed from it is negligible."""
-    least = least_clear(dtype)
-    if not is_traced(vectors):
-        sizes = np.abs(np.asarray(vectors, float)).max(axis=-1)
-        return bool(np.all((sizes == 0) | ~(sizes < least)))
-    vectors = lax.stop_gradient(vectors).astype(dtype)
-    zero = (vectors.view(f"uint{8 * dtype.itemsize}") << 1 == 0).all(axis=-1)
-    return jnp.all(zero | ~(jnp.abs(vectors).max(axis=-1) < least))
-
-
-def _with_proved(result: Any, proved: Array) -> Any:
-    return dataclasses.replace(result, _proved=_unless_faulty(proved, result.status))
-
-
-_unless_faulty = jax.jit(lambda proved, status: proved & (status < code(Status.BAD_SPECTRUM)))

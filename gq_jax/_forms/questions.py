@@ -12,22 +12,23 @@ from jax import lax
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._certify import stages
+from .._certify.check import check_forms, extended
+from .._certify.results import Bounds, Comparison, Solution
 from .._certify.stages import going_on
 from .._core.interval import decides
-from .._core.status import Status, code, report
+from .._core.status import FORM_REMEDIES, Status, code, report_result
 from .._gql import arguments
 from .._gql.scheduler import Plan, Problems
 from .._gql.state import FormInterval
-from .._matrices import inputs
+from .._inputs import round_towards
 from .._matrices.closure import Closure
 from .._operator.operator import Operator
 from .._operator.padded import in_buckets
-from .._operator.spectrum import round_towards
 from .bif import single_problems
 from .derivative import answer, read_on, solved, with_derivative
 from .method import by_best_method
-from .results import Bounds, Comparison, Solution, as_bounds
 
 
 def compare(
@@ -75,7 +76,7 @@ def compare(
     op, (u,), options, cropped = in_buckets(op, (u,), (level, limit), mesh is None)
     run = lambda op: cropped(_compare(op, u, *options, basis, mesh))
     result = by_best_method(run, op, (u, options), free=free, prove=prove, vectors=[source])
-    report(result.status, throw)
+    report_result(result, throw, FORM_REMEDIES)
     return result
 
 
@@ -88,13 +89,13 @@ def _compare(
     op: Operator, u: Array, threshold: Array, max_steps: Any, basis: int, mesh: Mesh | None
 ) -> Comparison:
     problems, batch = single_problems(u, (threshold,), max_steps)
-    b = as_bounds(read_on(mesh, Plan(_on_one_side, basis=basis), op, problems), batch, op.certified)
+    b = check_forms(read_on(mesh, Plan(_on_one_side, basis=basis), op, problems), op, batch)
     threshold = jnp.broadcast_to(threshold, batch)
     # An estimate within a small part of the rounding bound cannot be told from a tie.
     tie = jnp.where(b.status == code(Status.PRECISION_LIMIT), (b.value - b.lower) / 4, 0)
     status = jnp.where(jnp.isnan(threshold), code(Status.NONFINITE), b.status)
     exceeds = b.value - tie > threshold
-    return Comparison(b.lower, b.upper, b.value, b.steps, status, b.certified, exceeds)
+    return extended(b, Comparison, status=status, exceeds=exceeds)
 
 
 def refine(
@@ -139,16 +140,17 @@ def refine(
         raise ValueError("until must be a function of the bounds. For a tolerance use gq.bif.")
     op, (vectors,) = arguments.operator_and_vectors(op, U=U)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
-    dtypes = (op.dtype, op.dtype, op.dtype, np.int32, np.int32, np.bool_)
-    fields = (jax.ShapeDtypeStruct(vectors.shape[:-1], dtype) for dtype in dtypes)
-    test = Closure(jax.tree_util.Partial(_asked, until), *fields)
+    real, whole = (jax.ShapeDtypeStruct(vectors.shape[:-1], t) for t in (op.dtype, np.int32))
+    found = FormInterval(real, real, real, real, whole, whole)  # type: ignore
+    example = jax.eval_shape(lambda found: check_forms(found, op, real.shape), found)
+    test = Closure(jax.tree_util.Partial(_asked, until), example)
     bounds = _refine(going_on(op), vectors, test, limit, basis)
-    report(bounds.status, throw)
+    report_result(bounds, throw, FORM_REMEDIES)
     return bounds
 
 
-def _asked(until: Callable[[Bounds], ArrayLike], *fields: Array) -> Array:
-    met, batch = jnp.asarray(until(Bounds(*fields))), fields[0].shape
+def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
+    met, batch = jnp.asarray(until(bounds)), bounds.lower.shape
     if met.dtype != bool or met.shape not in ((), batch):
         raise ValueError(
             f"until must return one boolean, or one per form in shape {batch}, but it "
@@ -160,11 +162,11 @@ def _asked(until: Callable[[Bounds], ArrayLike], *fields: Array) -> Array:
 @partial(jax.jit, static_argnums=4)
 def _refine(op: Operator, vectors: Array, test: Closure, limit: Any, basis: int) -> Bounds:
     batch, test = vectors.shape[:-1], jax.lax.stop_gradient(test)
-    settled = lambda found, _: test(*jax.tree.leaves(as_bounds(found, batch, op.certified)))
+    settled = lambda found, _: test(check_forms(found, op, batch))
     group = jnp.reshape(vectors, (1, int(np.prod(batch)), op.size))
     problems = Problems(group, (), jnp.max(jnp.asarray(limit, np.int32))[None])
     found, _ = stages.run_plain(Plan(settled, basis=basis), *lax.stop_gradient((op, problems)))
-    return as_bounds(with_derivative(found, op, problems), batch, op.certified)
+    return check_forms(with_derivative(found, op, problems), op, batch)
 
 
 def solve(
@@ -221,7 +223,7 @@ def solve(
         prove=prove,
         vectors=[rhs],
     )
-    report(result.status, throw)
+    report_result(result, throw, FORM_REMEDIES)
     if (tree := op.matrix.tree) is not None and tree.holds(rhs):
         return dataclasses.replace(result, x=tree.unravel(result.x))
     return result
@@ -232,7 +234,7 @@ def _solve(op: Operator, rhs: Array, rtol: Any, atol: Any, max_steps: Any, basis
     problems, batch = single_problems(rhs, (rtol, atol), max_steps)
     found, x = answer(Plan(solved, keep_x=True, solving=True, basis=basis), op, problems)
     assert x is not None
-    b = as_bounds(found, batch, op.certified)
+    b = check_forms(found, op, batch)
     # In the caller's units x can overflow, and its entries or its error can be flushed.
     root = jnp.sqrt(jnp.maximum(lax.stop_gradient(op.spectrum.upper), 1))
     flushed = root * (2 * op.size**0.5 * float(jnp.finfo(op.dtype).tiny))
@@ -241,4 +243,6 @@ def _solve(op: Operator, rhs: Array, rtol: Any, atol: Any, max_steps: Any, basis
     lost = (found.status == code(Status.OK)) & (error > 2 * found.error)
     lost &= ~solved(found._replace(error=error), tuple(q[:, None] for q in problems.question))
     status = jnp.where(lost, code(Status.PRECISION_LIMIT), found.status).reshape(batch)
-    return Solution(x.reshape(*batch, op.size), error.reshape(batch), b.steps, status, b.certified)
+    return extended(
+        b, Solution, x=x.reshape(*batch, op.size), error=error.reshape(batch), status=status
+    )

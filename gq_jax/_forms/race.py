@@ -14,19 +14,20 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Int
 
+from .. import _inputs as inputs
 from .._certify import stages
+from .._certify.check import check_forms
+from .._certify.results import Bounds
 from .._certify.stages import going_on
 from .._core.host import is_traced
 from .._core.ranking import leaders, standings
-from .._core.status import Status, code, report
+from .._core.status import FORM_REMEDIES, Status, code, report_result
 from .._gql import arguments
 from .._gql.loop import refine_while
 from .._gql.scheduler import Plan, Problems
 from .._gql.state import FormInterval
-from .._matrices import inputs
 from .._operator.operator import Operator
 from .derivative import with_derivative
-from .results import Bounds, as_bounds
 
 _GROWTH = 4
 _UNFINISHED = code(Status.MAX_STEPS)
@@ -99,7 +100,7 @@ def top_k(
         raise ValueError(f"U must hold one candidate per row, but has shape {vectors.shape}.")
     k = inputs.as_count(k, "k", most=vectors.shape[-2])
     result = _top_k(going_on(op), vectors, k, arguments.step_limit(op, max_steps)[0])
-    report(result.status, throw)
+    report_result(result, throw, FORM_REMEDIES)
     return result
 
 
@@ -115,7 +116,7 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any) -> TopK:
     real, whole = jnp.zeros(count, op.dtype), jnp.zeros(count, np.int32)
     forms = FormInterval(real, real + jnp.inf, real, real, whole - 1, whole + _UNFINISHED)
     if k == 0:
-        nobody = as_bounds(jax.tree.map(lambda a: a[:0], forms), (0,), op.certified)
+        nobody = check_forms(jax.tree.map(lambda a: a[:0], forms), op, (0,))
         return TopK(whole[:0], nobody, jnp.zeros(0, bool), whole, jnp.zeros((), np.int32))
     fixed = lax.stop_gradient((op, vectors))
 
@@ -154,7 +155,7 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any) -> TopK:
     winners, best = jax.tree.map(lambda a: a[indices], (vectors, forms))
     best = jax.tree.map(lambda a: a[:, None], best._replace(status=statuses))
     best = with_derivative(best, op, Problems(winners[:, None], (), best.steps[:, 0]))
-    bounds = as_bounds(best, (k,), op.certified)
+    bounds = check_forms(best, op, (k,))
     return TopK(indices, bounds, ties, total, jnp.maximum(faults.max(), statuses.max()))
 
 

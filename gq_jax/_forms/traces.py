@@ -13,24 +13,25 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .. import _inputs as inputs
+from .._certify.check import check_forms, combined
+from .._certify.results import Bounds, describe_run
 from .._certify.stages import going_on
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.host import is_traced
 from .._core.scaling import epsilon
-from .._core.status import lenient_status, report
+from .._core.status import INVERSE_REMEDIES, lenient_status, report_result
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import MatrixFunction
 from .._gql.state import FormInterval
-from .._matrices import inputs
 from .._operator.operator import Operator, diagonal, for_quadrature
 from .._precond.low_rank import DiagonalPlusLowRank
 from .bif import quadratic, with_derivative_of
 from .derivative import carrying, change_in, linear_solve, multiply_rows
 from .functions import step_cap
 from .integrals import Forms, bounds_only
-from .results import describe_run
 
 
 class Estimate(eqx.Module):
@@ -110,7 +111,9 @@ def trace_inverse(
     sampling = checked_sampling(num_probes, confidence)
     limit = arguments.step_limit(op, max_steps)[0]
     result = _trace_inverse(key, going_on(op), checked_rtol(op, rtol), limit, sampling)
-    return reported(result, rtol is None, throw)
+    result = forgiven(result, rtol is None)
+    report_result(result, throw, INVERSE_REMEDIES)
+    return result
 
 
 def logdet(
@@ -157,7 +160,9 @@ def logdet(
     key, (op, _) = inputs.as_key(key), arguments.operator_and_vectors(op)
     sampling = checked_sampling(num_probes, confidence)
     result = estimate_logdet(key, op, checked_rtol(op, rtol), step_cap(max_steps), sampling)
-    return reported(result, rtol is None, throw, op.size)
+    result = forgiven(result, rtol is None, op.size)
+    report_result(result, throw)
+    return result
 
 
 def checked_sampling(num_probes: Any, confidence: Any) -> tuple[int, float]:
@@ -178,8 +183,8 @@ def checked_rtol(op: Operator, rtol: Any) -> Any:
     return arguments.tolerances(op, rtol, 0.0)[0]
 
 
-def reported(result: Estimate, lenient: bool, throw: bool, logs: int = 0) -> Estimate:
-    """Raise or warn. If `lenient`, rounding that hides under the sampling error is no fault.
+def forgiven(result: Estimate, lenient: bool, logs: int = 0) -> Estimate:
+    """The result with its status. If `lenient`, rounding under the sampling error is no fault.
 
     Nor is an error of 1% in each of the `logs` eigenvalues whose logarithms were summed.
     """
@@ -187,14 +192,13 @@ def reported(result: Estimate, lenient: bool, throw: bool, logs: int = 0) -> Est
         enough = jnp.maximum(result.sampling_error, logs / 100)
         status = lenient_status(result.status, result.quadrature_error, enough)
         result = dataclasses.replace(result, status=status)
-    report(result.status, throw)
     return result
 
 
 def _average(
-    key: Array, op: Operator, forms_of: Callable[[Array], Any], sampling: tuple[int, float]
+    key: Array, op: Operator, forms_of: Callable[[Array], Bounds], sampling: tuple[int, float]
 ) -> Estimate:
-    """The mean of the forms of random signs. `forms_of` gives a `FormInterval` or `Bounds`."""
+    """The mean of the forms of random signs."""
     count, spread = sampling
     signs = jax.vmap(lambda key: jax.random.rademacher(key, (op.size,), op.dtype))
     size = chunk_size(op.size, op.matrix.width)
@@ -203,13 +207,14 @@ def _average(
     summing = epsilon(op) * (2 + math.log2(count)) * jnp.abs(value).mean()
     error = jnp.maximum(value - lower, upper - value).mean() + summing
     scale = jnp.maximum(jnp.abs(value).max(), jnp.finfo(op.dtype).tiny)
-    return Estimate(
+    return combined(
+        [forms],
+        Estimate,
         value=forms.value.mean(),
         quadrature_error=jnp.where(jnp.isnan(error), jnp.inf, error),
         sampling_error=scale * jnp.std(value / scale, ddof=1) * (spread / count**0.5),
         steps=forms.steps.sum(dtype=np.int32),
         status=forms.status.max(),
-        certified=op.certified,
     )
 
 
@@ -229,7 +234,8 @@ def estimate_logdet(
     if not isinstance(M, DiagonalPlusLowRank):  # the determinant of any other is unknown
         op = dataclasses.replace(op, preconditioner=None)
     atol = jnp.asarray(rtol).astype(op.dtype) * op.size
-    result = _average(key, op, lambda z: _log_forms(max_steps, op, z, atol), sampling)
+    forms_of = lambda z: check_forms(_log_forms(max_steps, op, z, atol), op, z.shape[:1])
+    result = _average(key, op, forms_of, sampling)
     if not isinstance(M, DiagonalPlusLowRank):
         return result
     known, rounding = M.logdet()

@@ -15,17 +15,18 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._certify.posterior import Variance, variance_by_weights
+from .._certify.residual import Rows
 from .._core import limits
 from .._core.host import is_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._linalg.cholesky import PartialCholesky
-from .._matrices.kernel import ENTRY_ROUNDING
 from .._matrices.matrix import matmul
 from .._matrices.sliced import Columns, sliced_product, two_sum
+from .evidence import Queries, Weights, weighed
 from .factor import Factor, plain_rounding, shifted_cholesky
 from .model import Model
-from .residual import Estimate, Queries, Rows, Weights, spare, weighed
 from .solver import Solver, with_accurate_product
 
 Tall = Float[Array, "n rank"]
@@ -50,17 +51,14 @@ class Basis(Solver):
         across = (columns - matmul(whole, c)) / noise
         return across + matmul(self.vectors, c - self.small.solve(model, matmul(whole.T, across)))
 
-    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         """Any weights give an upper bound, and those in the basis need only one product for it."""
         h = matmul(asked.k, self.vectors).T
         c = self.small.solve(model, h)
-        value = asked.prior - jnp.sum(c * (2 * h - matmul(self.gram, c)), axis=0)
+        value = asked.prior.value - jnp.sum(c * (2 * h - matmul(self.gram, c)), axis=0)
         sizes = weighed(jnp.sqrt(model.root**2 + model.noise), self.vectors)
-        cut = 2 * jnp.where(model.root > 0, model.moved / model.root, 0).max() + asked.share
-        g = (model.size + len(h) + 4 + ENTRY_ROUNDING) * epsilon(model) + cut
-        rounding = spare(model) * g * (jnp.sqrt(asked.prior) + weighed(sizes, c)) ** 2
-        zero = jnp.zeros_like(value)
-        return Estimate(zero, value + rounding + asked.prior_error, value, zero, zero > 0)
+        share, terms = model.entry_share + asked.share, model.size + len(h)
+        return variance_by_weights(value, asked.prior, share, weighed(sizes, c), terms)
 
     def weights(self, model: Model, k: Rows) -> Weights:
         c, root = self.small.solve(model, matmul(k, self.vectors).T), model.root[None]

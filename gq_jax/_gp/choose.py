@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
-from .._matrices import inputs
 from .._precond.low_rank import require_room
 from .basis import basis, pivots, with_room
 from .factor import factor

@@ -1,7 +1,7 @@
 """The prior covariance between points, some of which are only padding.
 
-A row's last entry is one for a real point and zero for padding. Padding has no covariance with
-anything, so it changes no answer and no derivative.
+A row's last entry is one for a real point, zero for padding, and `DROPPED` for a point of infinite
+noise. Only real points have any covariance, so the others change no answer and no derivative.
 """
 
 import math
@@ -11,17 +11,20 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced, library
 from .._core.status import warn
-from .._matrices import inputs
+from .._inputs.points import Points, leaves_of
 from .._matrices.convert import as_matrix
-from .._matrices.kernel import KernelMatrix, read_kernel
-from .._matrices.points import Points, leaves_of
+from .._matrices.kernel import KernelMatrix
+from .._matrices.kernel_input import read_kernel
 from .._matrices.sliced import Columns, Product
 from .unrolled import unrolled
+
+DROPPED = -1
 
 
 class Covariance(KernelMatrix):
@@ -35,38 +38,20 @@ class Covariance(KernelMatrix):
         return jax.vmap(lambda point: self._values(point, point[None])[0])(points)
 
     def between(self, point: Array, others: Array) -> Float[Array, " k"]:
-        return jnp.where(point[-1] * others[:, -1] == 0, 0, self._values(point, others))
+        return jnp.where(jnp.minimum(point[-1], others[:, -1]) <= 0, 0, self._values(point, others))
 
     def priors(self, points: Array) -> Float[Array, " k"]:
         """The variance at each point."""
-        return jnp.where(points[:, -1] == 0, 0, self._own_values(points))
+        return jnp.where(points[:, -1] <= 0, 0, self._own_values(points))
 
-    def diagonal(self) -> Float[Array, " n"]:
-        return self.priors(self.points)
-
-    def rows(self, points: Array, train: Array | None = None) -> Float[Array, "some n"]:
-        """The covariance of each of some points with every training point."""
-        return jax.vmap(self.between, (0, None))(points, self.points if train is None else train)
+    @property
+    def present(self) -> Bool[Array, " n"]:
+        return self.points[:, -1] > 0
 
     def read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
         """Check points that must be like the training points. Return them, and their batch."""
-        layout, (leaves, structure) = self.kernel.layout, leaves_of(points, name)
-        if structure != layout.structure:
-            raise ValueError(
-                f"{name} must have the structure of train, {layout.structure}, but has {structure}."
-            )
-        batches = set()
-        for leaf, point in zip(leaves, layout.shapes, strict=True):
-            shape = (0, *point) if leaf.shape == (0,) else leaf.shape
-            batches.add(batch := shape[: max(len(shape) - len(point), 0)])
-            if shape != batch + point:
-                raise ValueError(
-                    f"A training point has shape {point}, so the shape of {name} must end in that, "
-                    f"but it is {shape}. Both hold one point per row."
-                )
-        if len(batches) > 1:
-            raise ValueError(f"The arrays of {name} hold different numbers of points: {batches}.")
-        batch = batches.pop()
+        layout = self.kernel.layout
+        leaves, batch = layout.read(points, name)
         _require_room(math.prod(batch), self.points.shape[1], name)
         return _marked(layout.pack(leaves, math.prod(batch))), batch
 
@@ -87,10 +72,10 @@ class Submatrix(Covariance):
 
     def _spread(self, columns: Columns) -> Columns:
         whole = jnp.zeros((self.kernel.size, columns.shape[1]), self.dtype)
-        return whole.at[self.points[:, 0]].add(jnp.where(self.points[:, 1:] == 0, 0, columns))
+        return whole.at[self.points[:, 0]].add(jnp.where(self.points[:, 1:] <= 0, 0, columns))
 
     def _gathered(self, whole: Columns) -> Columns:
-        return jnp.where(self.points[:, 1:] == 0, 0, whole[self.points[:, 0]])
+        return jnp.where(self.points[:, 1:] <= 0, 0, whole[self.points[:, 0]])
 
     def multiply(self, columns: Columns) -> Columns:
         if self.kernel.cost > 4 * self.size**2:
@@ -163,10 +148,12 @@ def read_prior(
     if callable(kernel):
         function, points, dtype = read_kernel(kernel, train, "train", leaves_of(test, "test")[0])
         points = _marked(points)
-        return Covariance(function, points.rows, dtype), points
-    stored = kernel if hasattr(kernel, "nnz") else inputs.as_array(kernel, "kernel")
-    points, shape = _indices(train, inputs.require_square(stored.shape, "kernel"), "train")
-    if len(shape) != 1 or shape == (0,):
+        narrowed = dtype == np.float32 and inputs.is_double(train)
+        return Covariance(function, points.rows, dtype).perturbed(narrowed=narrowed), points
+    stored = inputs.as_stored(kernel, "kernel")
+    stored = stored.todense() if inputs.is_jax_sparse(stored) and is_traced(stored) else stored
+    points, shape = _indices(train, stored.shape[0], "train")
+    if len(shape) != 1:
         raise ValueError(f"train must be a list of indices, but has shape {shape}.")
     with jax.ensure_compile_time_eval():
         try:
@@ -175,11 +162,12 @@ def read_prior(
             if kept or is_traced(stored, train, test) or inputs.half_dtype(stored.dtype):
                 raise
             asked = _indices(test, stored.shape[0], "test")[0].rows[:, 0]
-            stored = inputs.as_csr(stored) if hasattr(stored, "nnz") else np.asarray(stored)
+            stored = inputs.as_csr(stored) if inputs.is_sparse(stored) else np.asarray(stored)
             whole = as_matrix(_needed_part(stored, points.rows[:, 0], asked))[0]
     if whole.half is not None:
         warn(
             f"A {whole.half} kernel matrix is semidefinite only to its own precision, so the "
             "bounds are not certified. Form it in float32, or pass the kernel and its points."
         )
-    return Submatrix(whole, points.rows, whole.dtype, half=whole.half), points
+    matrix = Submatrix(whole, points.rows, whole.dtype)
+    return matrix.perturbed(half=whole.half, narrowed=whole.perturbation.narrowed), points

@@ -12,19 +12,21 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .._certify.posterior import Variance, variance_by_factor
+from .._certify.residual import Rows
 from .._core import limits
-from .._core.host import is_traced, under_jit
+from .._core.batching import again_if
+from .._core.host import is_traced, library, under_jit
 from .._core.mesh import accelerator_forced
 from .._core.padding import aligned
 from .._core.reductions import maxima
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._matrices.backward_error import product_error
-from .._matrices.kernel import ENTRY_ROUNDING
 from .._matrices.matrix import matmul
 from .._matrices.sliced import Columns
+from .evidence import Queries, Weights, weighed
 from .model import Model
-from .residual import Estimate, Queries, Rows, Weights, spare, weighed
 from .solver import Solver
 
 Square = Float[Array, "n n"]
@@ -49,24 +51,11 @@ class Factor(Solver):
     def solve(self, model: Model, columns: Columns) -> Columns:
         return self.half_solve(self.half_solve(columns), True)
 
-    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
-        """`prior - |L^-1 k|^2` is the last pivot of the factor with the test point appended.
-
-        That is exact for entries within `g sqrt(A_ii A_jj)` of the true ones (Higham, Accuracy and
-        Stability of Numerical Algorithms, Theorem 10.3). The weights x of a variance v have
-        `x^T D x <= v`, so those errors move it by at most `2 g (prior + v trace(D^-1 A))`.
-        """
-        prior, n = asked.prior, model.size
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         if explained is None:
             explained = jnp.sum(self.half_solve(asked.k.T).T ** 2, axis=1)
-        value = prior - explained
-        cut = 2 * jnp.where(model.root > 0, model.moved / model.root, 0).max() + asked.share
-        g = spare(model) * ((n / 2 + 4 + ENTRY_ROUNDING) * epsilon(model) + cut)
-        absolute = 2 * g * prior + asked.prior_error + 8 * n * float(jnp.finfo(model.dtype).tiny)
-        relative = 2 * g * (model.trace + n) + self.shift * (model.trace + n)
-        upper = jnp.where(relative < 0.5, (value + absolute) / (1 - relative), jnp.inf)
-        lower = (value - absolute) / (1 + relative)
-        return Estimate(lower, upper, value, jnp.zeros_like(prior), jnp.zeros(prior.shape, bool))
+        share, trace = model.entry_share + asked.share, model.trace + model.size
+        return variance_by_factor(explained, asked.prior, share, self.shift, trace, model.size)
 
     def weights(self, model: Model, k: Rows) -> Weights:
         x = self.solve(model, k.T)
@@ -89,7 +78,12 @@ class Factor(Solver):
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         if model.size > limits.GP_KEPT_ROWS:
             return None
-        return _bordered(self, model, np.arange(start, start + count, dtype=np.int32))
+        grown = _bordered(self, model, np.arange(start, start + count, dtype=np.int32))
+        # New points can need a greater shift, which the earlier ones must then have as well.
+        xp = library(grown.status, self.status)
+        failed = xp.asarray(grown.status) == code(Status.NOT_POSITIVE_DEFINITE)
+        failed &= xp.asarray(self.status) == code(Status.OK)
+        return again_if(failed, lambda grown: _with_shift(model, grown.shift), grown)
 
 
 def plain_rounding(model: Model) -> Float[Array, ""]:
@@ -97,16 +91,19 @@ def plain_rounding(model: Model) -> Float[Array, ""]:
     return epsilon(model) * product_error(model.matrix, None, jnp.zeros((), model.dtype))
 
 
-def shifted_cholesky(matrix: Square, added: Array, scale: Array, rows: int) -> Factor:
+def shifted_cholesky(
+    matrix: Square, added: Array, scale: Array, rows: int, first: Any = 0
+) -> Factor:
     """Factor `matrix + diag(added)`, with the least share of `scale` more that lets it succeed.
 
-    Only the upper triangle is read. A shift beyond the rounding of so many rows is a fault.
+    Only the upper triangle is read. The shares that are tried begin at `first`, and one beyond the
+    rounding of so many rows is a fault.
     """
     eps, index = epsilon(matrix), jnp.arange(len(matrix))
     most = min(64 * rows * eps, 0.1)
 
     def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        shift = jnp.where(carry[1] < 0, 0, jnp.maximum(4 * carry[1], eps))
+        shift = jnp.where(carry[1] < 0, first, jnp.maximum(4 * carry[1], eps))
         raised = matrix + jnp.where(index[:, None] == index[None], (added + shift * scale)[None], 0)
         return lax.linalg.cholesky(raised.T, symmetrize_input=False).T, shift
 
@@ -153,10 +150,12 @@ def _in_place(model: Model) -> Factor | None:
 
 
 @jax.jit
-def _with_shift(model: Model) -> Factor:
+def _with_shift(model: Model, failed: Array | None = None) -> Factor:
+    """The factor on the device, with more than a shift that has `failed`."""
     model = lax.stop_gradient(model)
     scale = model.root**2 + model.noise
-    return shifted_cholesky(model.matrix.to_dense(), model.noise, scale, model.size)
+    first = 0 if failed is None else jnp.maximum(4 * failed, epsilon(model))
+    return shifted_cholesky(model.matrix.to_dense(), model.noise, scale, model.size, first)
 
 
 @jax.jit
@@ -171,8 +170,7 @@ def _bordered(old: Factor, model: Model, new: Int[Array, " b"]) -> Factor:
     k, noise = model.matrix.rows(model.matrix.points[new]).T, model.noise[new]
     border = old.half_solve(jnp.where(index[:, None] < new[0], k, 0))
     schur, scale = k[new] - matmul(border.T, border), model.root[new] ** 2 + noise
-    corner = shifted_cholesky(schur, noise, scale, model.size)
+    corner = shifted_cholesky(schur, noise, scale, 0, old.shift)
     columns = lax.dynamic_update_slice_in_dim(border, corner.upper, new[0], 0)
     upper = lax.dynamic_update_slice_in_dim(old.upper, columns, new[0], 1)
-    shift, status = jnp.maximum(old.shift, corner.shift), jnp.maximum(old.status, corner.status)
-    return Factor(status, upper, shift)
+    return Factor(jnp.maximum(old.status, corner.status), upper, old.shift)

@@ -5,26 +5,31 @@ import math
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
+from .._certify.check import combined
+from .._certify.rounding import tree_depth, tree_sums
 from .._core import limits
-from .._core.scaling import epsilon
+from .._core.host import is_traced
+from .._core.scaling import epsilon, exponent, power
 from .._core.status import final_status
 from .._forms.bif import quadratic
 from .._forms.functions import step_cap
-from .._forms.traces import Estimate, checked_rtol, checked_sampling, estimate_logdet, reported
-from .._matrices import inputs
+from .._forms.traces import Estimate, checked_rtol, checked_sampling, estimate_logdet, forgiven
+from .._matrices.audit import audit
 from .._matrices.dense import DenseMatrix
-from .._matrices.kernel import measure_cut
+from .._matrices.matrix import Matrix
+from .._matrices.scaled import ScaledMatrix
 from .._operator.build import build
 from .._operator.operator import Operator
 from .._precond.low_rank import with_low_rank
-from .covariance import read_prior
-from .model import as_noise, as_targets
+from .covariance import Covariance, read_prior
+from .observations import Observations, as_noise, read_observations
+from .reporting import reported
 
 
 def log_marginal_likelihood(
@@ -67,47 +72,87 @@ def log_marginal_likelihood(
         ```
     """
     key, sampling = inputs.as_key(key), checked_sampling(num_probes, confidence)
-    op = _covariance(kernel, train, noise, rank)
-    options = (checked_rtol(op, rtol), step_cap(max_steps), sampling)
-    result = _log_density(key, op, as_targets(targets, op.size, op.dtype), *options)
-    return reported(result, rtol is None, throw, op.size)
-
-
-def _covariance(kernel: Any, train: Any, noise: Any, rank: int) -> Operator:
-    """That of the noisy observations, with its preconditioner."""
     matrix, points = read_prior(kernel, train)
-    matrix, noise = jax.device_put(matrix), as_noise(noise, matrix.size, matrix.dtype)
-    op = build(_stored(matrix) if matrix.size <= limits.DENSE_ROWS else matrix, ridge=noise)
-    spectrum = op.spectrum
-    if points.nudged is not None:
-        spectrum = measure_cut(matrix, points.nudged).covered_by(spectrum)
-    cut = op.dtype == np.float32 and inputs.is_double(train if callable(kernel) else kernel)
-    op = with_low_rank(dataclasses.replace(op, spectrum=spectrum, truncated=cut), rank)
-    if matrix.half is None:
-        return op
-    return eqx.tree_at(lambda op: op.preconditioner.spectrum.lower_proved, op, np.False_)
+    given = read_observations(points, targets, noise, matrix.dtype)
+    even = not np.ndim(as_noise(noise, len(points.rows), matrix.dtype))
+    op, scale = _covariance(matrix, given, rank, even)
+    options = (checked_rtol(op, rtol), step_cap(max_steps), sampling)
+    present = given.points.rows[:, -1] > 0
+    result = forgiven(
+        _log_density(key, op, given.targets, scale, present, *options), rtol is None, op.size
+    )
+    lost = dataclasses.replace(op.matrix.perturbation, half=matrix.half)
+    return reported(result, lost.credible, lost, throw)
 
 
-_stored = jax.jit(lambda matrix: DenseMatrix(matrix.to_dense()))
+def _covariance(
+    prior: Covariance, given: Observations, rank: int, even: bool
+) -> tuple[Operator, Any]:
+    """`S (K + D) S` with its preconditioner, and the diagonal of S, or None if the noise is `even`.
+
+    S scales down each point whose noise would otherwise set the rounding of all the others.
+    """
+    prior = jax.device_put(dataclasses.replace(prior, points=given.points.rows))
+    lost, noise, scale = audit(prior, given.points.nudged, given.noise), given.noise, None
+    lost = dataclasses.replace(lost, narrowed=prior.perturbation.narrowed)
+    if prior.half is not None:
+        lost = dataclasses.replace(lost, credible=np.False_)
+    matrix: Matrix = prior
+    if not even:
+        scale, noise = _scaling(prior, noise)
+        matrix = ScaledMatrix(prior, scale)
+    if matrix.size <= limits.DENSE_ROWS:
+        matrix = _stored(prior, scale)
+    # A noise is positive, so a traced one never calls for a search.
+    op = build(
+        matrix.perturbed(lost), ridge=noise, effort="survey" if is_traced(noise) else "estimate"
+    )
+    return with_low_rank(op, rank), scale
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@jax.jit
+def _scaling(prior: Covariance, noise: Array) -> tuple[Array, Array]:
+    variances, fixed = jax.lax.stop_gradient((prior.diagonal(), noise))
+    usual = variances.max() + fixed.min()
+    scale = power(-(jnp.maximum(exponent(fixed) - exponent(usual), 0) // 2), fixed)
+    return scale, scale * noise * scale
+
+
+@jax.jit
+def _stored(prior: Covariance, scale: Array | None) -> DenseMatrix:
+    matrix = DenseMatrix(prior.to_dense())
+    return matrix if scale is None else matrix.scaled(scale)
+
+
+@partial(jax.jit, static_argnums=(6, 7))
 def _log_density(
-    key: Array, op: Operator, targets: Array, rtol: Any, max_steps: int, sampling: tuple[int, float]
+    key: Array,
+    op: Operator,
+    targets: Array,
+    scale: Array | None,
+    present: Array,
+    rtol: Any,
+    max_steps: int,
+    sampling: tuple[int, float],
 ) -> Estimate:
     # A form's derivative errs by the square root of its tolerance, so this one gets the square.
-    fit = quadratic(op, targets, rtol**2, 0.0, max_steps, 0)
+    fit = quadratic(op, targets if scale is None else scale * targets, rtol**2, 0.0, max_steps, 0)
     volume = estimate_logdet(key, op, rtol, max_steps, sampling)
-    constant = op.size * math.log(2 * math.pi)
+    # The scaling is undone, and so is the share of the determinant that dropped points have.
+    logs = math.log(2 * math.pi) - (0 if scale is None else 2 * jnp.log(scale))
+    logs = jnp.where(present, logs, -jnp.log(jax.lax.stop_gradient(op.ridge)))
+    constant = tree_sums(logs)[0]
     gap = jax.lax.stop_gradient(fit.upper - fit.lower)
-    size = jax.lax.stop_gradient(fit.value + jnp.abs(volume.value)) + constant
+    size = jax.lax.stop_gradient(fit.value + jnp.abs(volume.value)) + jnp.abs(logs).sum()
     error = gap + volume.quadrature_error + 2 * epsilon(op) * size
+    error += tree_depth(op.size) * epsilon(op) / 2 * jnp.abs(logs).sum()
     fit_status = final_status(fit.status, gap <= jnp.asarray(rtol).astype(op.dtype) * size)
-    return Estimate(
+    return combined(
+        [fit, volume],
+        Estimate,
         value=-(fit.value + volume.value + constant) / 2,
         quadrature_error=jnp.where(jnp.isnan(error), jnp.inf, error / 2),
         sampling_error=volume.sampling_error / 2,
         steps=fit.steps + volume.steps,
         status=jnp.maximum(fit_status, volume.status),
-        certified=op.certified,
     )

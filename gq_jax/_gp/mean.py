@@ -1,9 +1,4 @@
-"""Posterior means, `k^T A^-1 y`, all from one solve.
-
-Weights w with the residual `r = y - A w` miss a mean by `k^T A^-1 r`, which is at most the prior
-standard deviation times `sqrt(r^T D^-1 r)`. Where that is not enough, the point gets weights x of
-its own, with the residual s. The miss is then `x^T r`, to within `sqrt(s^T D^-1 s r^T D^-1 r)`.
-"""
+"""Posterior means, `k^T A^-1 y`, all from one solve."""
 
 from functools import partial
 from typing import Any, NamedTuple
@@ -13,26 +8,25 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._certify.posterior import Solved, mean_by_residual, solved_by
+from .._certify.results import Bounds
 from .._core.batching import in_chunks
 from .._core.host import fixed, is_traced, library
 from .._core.scaling import epsilon, exponent, rescale, rescale_interval
 from .._core.status import Status, code
-from .._forms.results import Bounds
+from .._inputs.points import Points
 from .._matrices.matrix import matmul
-from .._matrices.points import Points
+from .evidence import queries, residual
 from .model import Model
-from .residual import accurate_sum, energy, queries, residual, spare, weighed
-from .solver import Solver, iterate, linear_solve, with_accurate_product
+from .solver import Solver, energy, iterate, linear_solve, with_accurate_product
 from .sweep import chunk_sizes, derivative_of, sweep
 from .variance import Found, Question
 
 
-class _Solved(NamedTuple):
-    """The weights of the targets, and their error, both over `2**scale`."""
+class _Targets(NamedTuple):
+    """The weights of the targets over `2**scale`, and how their solve went."""
 
-    weights: Array
-    residual: Array  # bounds each entry of r
-    error: Array  # bounds `sqrt(r^T D^-1 r)`
+    found: Solved
     scale: Array
     peak: Array  # the greatest target
     steps: Array
@@ -42,7 +36,7 @@ class _Solved(NamedTuple):
 @jax.jit
 def _solve(
     model: Model, solver: Solver, targets: Array, rtol: Any, atol: Any, limit: Any
-) -> _Solved:
+) -> _Targets:
     """`rtol` and `atol` are those of the error, for a standard deviation of one."""
     peak, eps, unit = jnp.abs(targets).max(), epsilon(model), model.unit
     scale = exponent(peak) + exponent(unit)  # so that the weights are near one
@@ -53,13 +47,11 @@ def _solve(
     least = jnp.maximum(rescale(atol + rtol * peak, -scale) ** 2, eps**2 * energy(model, y))
     goal = lambda gauss: jnp.maximum(least, eps**2 * model.trace * gauss / model.size)
     x, steps, cut_short = iterate(model, solver, y.T, goal, limit)
-    r, *errors = residual(model, y, y_error, with_accurate_product(model, x))
-    r = jnp.abs(r) + sum(errors)
-    error = jnp.sqrt(energy(model, r))[0]
+    found = solved_by(residual(model, y, y_error, with_accurate_product(model, x)), model.noise)
     status = jnp.where(cut_short[0], code(Status.MAX_STEPS), code(Status.PRECISION_LIMIT))
     status = jnp.where(jnp.isfinite(peak), status, code(Status.NONFINITE))
     status = jnp.maximum(status, jnp.maximum(model.status, solver.status))
-    return _Solved(x[:, 0], r[0], error, scale, peak, steps[0], status)
+    return _Targets(found, scale, peak, steps[0], status)
 
 
 @jax.jit
@@ -68,23 +60,17 @@ def _priors(model: Model, rows: Array, *_: Any) -> Array:
 
 
 @jax.jit
-def _means(model: Model, solver: Solver | None, solved: _Solved, items: Any, *_: Any) -> Found:
-    (points, question), eps = items, epsilon(model)
-    asked = queries(model, points)
-    high, low, rounding = accurate_sum(asked.k * solved.weights[None])
-    value, reach = high + low, jnp.sqrt(asked.prior + asked.prior_error)
-    miss = reach * solved.error
+def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_: Any) -> Found:
+    points, question = items
+    asked, own = queries(model, points), None
     if solver is not None:
-        own = solver.weights(model, asked.k)
-        s, *errors = residual(model, asked.k, asked.k_error, own)
-        rest = jnp.sqrt(energy(model, jnp.abs(s) + sum(errors))) * solved.error
-        miss = jnp.fmin(miss, weighed(solved.residual, own.x.T) + rest)
-    rounding += weighed(jnp.abs(solved.weights), asked.k_error.T) + 2 * eps * jnp.abs(value)
-    radius = jnp.where(solved.peak > 0, spare(model) * (miss + rounding), 0)
+        own = residual(model, asked.k, asked.k_error, solver.weights(model, asked.k))
+    value, radius = mean_by_residual(*asked[:3], solved.found, model.noise, own)
+    radius = jnp.where(solved.peak > 0, radius, 0)
     lower, upper = rescale_interval(value - radius, value + radius, solved.scale)
     value = jnp.clip(rescale(value, solved.scale), lower, upper)
     faulty = solved.status >= code(Status.BAD_SPECTRUM)
-    lost = faulty | ~jnp.isfinite(value + reach)
+    lost = faulty | ~jnp.isfinite(value + jnp.sqrt(asked.prior.value + asked.prior.error))
     status = jnp.where(lost & ~faulty, code(Status.NONFINITE), solved.status)
     noise = jnp.where(model.present, model.noise, jnp.inf).min()
     close = upper - lower <= question.atol + question.rtol * solved.peak
@@ -94,7 +80,7 @@ def _means(model: Model, solver: Solver | None, solved: _Solved, items: Any, *_:
         jnp.where(lost, *pair) for pair in ((-jnp.inf, lower), (jnp.inf, upper), (jnp.nan, value))
     )
     steps = jnp.full(value.shape, solved.steps)
-    return Found(*ends, steps, status, model.certified & asked.certified, close)  # type: ignore
+    return Found(*ends, steps, status, asked.credible, close)  # type: ignore
 
 
 def _bound_means(model: Model, solver: Solver, y: Any, points: Points, question: Question) -> Found:
@@ -122,9 +108,9 @@ def _exactly(arguments: tuple[Model, Solver, Array, Array]) -> Array:
 def means(model: Model, solver: Solver, targets: Any, points: Points, question: Question) -> Bounds:
     """Bounds for each point, with the derivative of its mean."""
     if not len(points.rows):
-        return Found.blank(0, model.dtype).as_bounds()
+        return Found.blank(0, model.dtype).checked(model)
     found = _bound_means(*fixed((model, solver, targets, points, question)))
     if not is_traced(points):
-        return found.as_bounds()
+        return found.checked(model)
     arguments = (model, solver, targets, points.rows)
-    return found.as_bounds(derivative_of(_exactly, arguments, found.value))
+    return found.checked(model, derivative_of(_exactly, arguments, found.value))

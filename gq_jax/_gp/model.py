@@ -10,27 +10,35 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._certify.residual import Entries
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import is_traced
 from .._core.reductions import maxima
-from .._core.scaling import exponent, power
+from .._core.scaling import epsilon, exponent, power
 from .._core.status import Status, code
-from .._matrices import inputs
-from .._matrices.points import Points, is_harmless
+from .._inputs.points import Points
+from .._matrices.audit import excess_shares, few_of, is_credible, is_semidefinite, sample_of
+from .._matrices.kernel import ENTRY_ROUNDING
+from .._matrices.perturbation import Perturbation
 from .._matrices.sliced import Columns
+from .._operator.floor import Floor
 from .covariance import Covariance
+from .observations import Observations
 
 
 class Model(eqx.Module):
-    """`A = K + diag(noise)`, padded. `certified`, `status` and `root` come from `examined`."""
+    """`A = K + diag(noise)`, padded.
+
+    `examined` fills in the perturbation of K, and the fields from `moved` on.
+    """
 
     matrix: Covariance
     noise: Float[Array, " n"]
     nudged: Array | None  # see `Points`
     moved: Float[Array, " n"]  # the cut of point i moves entry (i, j) by `moved[i] * root[j]`
     root: Float[Array, " n"]  # of K's diagonal
-    certified: Bool[Array, ""]
+    sample: Int[Array, " few"]  # points with which a test point's values have their accuracy tested
     status: Int[Array, ""]
 
     @property
@@ -45,8 +53,24 @@ class Model(eqx.Module):
 
     @property
     def present(self) -> Bool[Array, " n"]:
-        """Which rows are not padding."""
-        return self.matrix.points[:, -1] != 0
+        """Which rows are neither padding nor dropped."""
+        return self.matrix.present
+
+    @property
+    def floor(self) -> Floor:
+        """The noise, if the kernel is semidefinite."""
+        return Floor.given(self.noise).provided(self.matrix.perturbation.semidefinite)
+
+    @property
+    def entries(self) -> Entries:
+        """The errors in K's entries: those of the kernel's arithmetic, and of the points' cut."""
+        return Entries(0.0, self.root, self.matrix.perturbation.share / 2 * self.root + self.moved)
+
+    @property
+    def entry_share(self) -> Float[Array, ""]:
+        """The greatest of them, as a share of `sqrt(K_ii K_jj)`."""
+        cut = jnp.where(self.root > 0, self.moved / self.root, 0).max()
+        return self.matrix.perturbation.share + 2 * cut
 
     @property
     def unit(self) -> Float[Array, ""]:
@@ -83,58 +107,23 @@ def with_nudged(points: Points, always: bool = False) -> Points:
     return points
 
 
-def as_noise(noise: Any, count: int, dtype: np.dtype) -> Any:
-    """One checked variance for each point."""
-    noise = inputs.as_array(noise, "noise")
-    if noise.shape not in ((), (count,)):
-        raise ValueError(
-            f"noise must be one variance, or one for each of the {count} training points, but has "
-            f"shape {noise.shape}."
-        )
-    if is_traced(noise):
-        return jnp.broadcast_to(noise.astype(dtype), count)
-    noise, info = np.asarray(noise), np.finfo(dtype)
-    if not np.all((noise > 0) & np.isfinite(noise)):
-        raise ValueError(
-            f"noise is a variance, and must be positive and finite, but holds {np.min(noise)}. "
-            "For exact observations pass a small one, such as 1e-6 times the kernel's variance."
-        )
-    if np.any((noise < info.tiny) | (noise > info.max)):
-        raise ValueError(
-            f"noise lies outside the range of {dtype}. Rescale the kernel, the noise and the "
-            "targets, or work in float64."
-        )
-    return np.broadcast_to(noise.astype(dtype), count)
-
-
-def as_targets(targets: Any, count: int, dtype: np.dtype) -> Any:
-    """The observed values, in the working precision."""
-    targets = inputs.as_array(targets, "targets")
-    if targets.shape not in ((count,), (count, 1)):
-        raise ValueError(
-            f"targets must hold one value for each of the {count} training points, but has "
-            f"shape {targets.shape}. For several outputs use jax.vmap."
-        )
-    with np.errstate(over="ignore"):
-        return (targets if is_traced(targets) else np.asarray(targets)).astype(dtype).flatten()
-
-
-def observe(matrix: Covariance, points: Points, noise: Any, size: int) -> Model:
+def observe(matrix: Covariance, given: Observations, size: int) -> Model:
     """The model of some observations, padded to `size` rows."""
-    noise = padded(as_noise(noise, len(points.rows), matrix.dtype), size, "edge")
-    rows, nudged = jax.tree.map(lambda rows: padded_points(rows, size), points)
+    noise = padded(given.noise, size, "edge")
+    rows, nudged = jax.tree.map(lambda rows: padded_points(rows, size), given.points)
     zero, matrix = np.zeros(size, matrix.dtype), dataclasses.replace(matrix, points=rows)
-    model = Model(matrix, noise, nudged, zero, zero, np.True_, code(Status.OK))  # type: ignore
+    model = Model(matrix, noise, nudged, zero, zero, None, code(Status.OK))  # type: ignore
     return examined(jax.device_put(model), None)
 
 
 def examined(model: Model, new: Any) -> Model:
     """The model with the facts about its rows `new` filled in. None means all of them."""
-    return dataclasses.replace(model, **_facts(model, new))
+    facts, perturbation = _facts(model, new)
+    return dataclasses.replace(model, matrix=model.matrix.perturbed(perturbation), **facts)
 
 
 @jax.jit
-def _facts(model: Model, new: Array | None) -> dict[str, Array]:
+def _facts(model: Model, new: Array | None) -> tuple[dict[str, Array], Perturbation]:
     model = lax.stop_gradient(model)
     matrix, moved, diagonal = model.matrix, model.moved, model.matrix.diagonal()
     root = jnp.sqrt(jnp.abs(diagonal))
@@ -155,9 +144,25 @@ def _facts(model: Model, new: Array | None) -> dict[str, Array]:
     unfit = (diagonal < 0) | (model.noise <= 0)
     faults = jnp.where(unfit, code(Status.NOT_POSITIVE_DEFINITE), model.status)
     faults = jnp.where(jnp.isfinite(diagonal + model.noise + moved), faults, code(Status.NONFINITE))
-    status, share = maxima(faults, 2 * moved * scale)
-    certified = (is_harmless(share) & (matrix.half is None)) | (status == code(Status.NONFINITE))
-    return {"moved": moved, "root": root, "certified": certified, "status": status}
+    status, cut = maxima(faults, 2 * moved * scale)
+    sample, lost = _audit(model)
+    credible = is_credible(lost.share + cut) & (matrix.half is None)
+    lost = dataclasses.replace(lost, credible=credible | (status == code(Status.NONFINITE)))
+    return {"moved": moved, "root": root, "sample": few_of(sample), "status": status}, lost
+
+
+def _audit(model: Model) -> tuple[Array, Perturbation]:
+    """A sample of the points, and what it shows of the kernel with what earlier samples did."""
+    matrix, old = model.matrix, model.matrix.perturbation
+    sample = sample_of(matrix)
+    few, nudged = few_of(sample), model.nudged
+    nudged = None if nudged is None else nudged[few]
+    excess = excess_shares(matrix, matrix.points[few], nudged, matrix.points[sample])
+    share = ENTRY_ROUNDING * epsilon(matrix) + excess.max()
+    semidefinite = is_semidefinite(matrix, sample, share, model.noise)
+    if old.share is not None:
+        share, semidefinite = jnp.maximum(share, old.share), semidefinite & old.semidefinite
+    return sample, dataclasses.replace(old, share=share, semidefinite=semidefinite)
 
 
 def enlarged(model: Model, size: int) -> Model:

@@ -10,29 +10,22 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
+from .. import _inputs as inputs
+from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.host import is_traced, library, under_jit
 from .._core.padding import bucket
 from .._core.status import report
 from .._forms.race import TopK
-from .._forms.results import Bounds
 from .._gql import arguments
-from .._matrices import inputs
-from .._matrices.points import Points, warn_of_cut
+from .._inputs.points import Points
+from .._matrices.convert import require_enabled
 from .choose import choose_solver
 from .covariance import read_prior
 from .mean import means
-from .model import (
-    Model,
-    as_noise,
-    as_targets,
-    enlarged,
-    inserted,
-    observe,
-    padded,
-    with_nudged,
-    written,
-)
+from .model import Model, enlarged, inserted, observe, padded, with_nudged, written
+from .observations import as_noise, read_observations
+from .reporting import REMEDIES, reported
 from .solver import Solver
 from .variance import Question, greatest, variances
 
@@ -57,7 +50,6 @@ class Posterior(eqx.Module):
     noise: Float[Array, ""] | None  # the one that every observation had, which new ones get too
     rank: int | None = eqx.field(static=True)
     columns: tuple[Any, ...] = eqx.field(static=True)  # the names, if train was a frame
-    truncated: bool = eqx.field(static=True)  # float64 data was cut to float32
 
     @property
     def dtype(self) -> np.dtype:
@@ -138,7 +130,8 @@ class Posterior(eqx.Module):
             raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
         k, limit = inputs.as_count(k, "k", most=batch[0]), self._limit(max_steps)
         result = self._run(greatest, with_nudged(points), library(limit).max(limit), k=k)
-        return self._reported(jax.device_put(result), result.bounds.certified, throw)
+        lost = self.model.matrix.perturbation
+        return reported(jax.device_put(result), result.bounds.certified, lost, throw)
 
     def update(
         self, points: Any, targets: ArrayLike | None = None, *, noise: ArrayLike | None = None
@@ -155,7 +148,8 @@ class Posterior(eqx.Module):
             nothing is compiled again.
 
         Raises:
-            ValueError: if the points, the targets or the noise do not fit the posterior's.
+            ValueError: if the points, the targets or the noise do not fit the posterior's, or the
+                kernel is not finite or not semidefinite at the new points.
         """
         new, batch = self._read(points, "points")
         if (targets is None) != (self.targets is None):
@@ -164,32 +158,37 @@ class Posterior(eqx.Module):
         if noise is None and self.noise is None:
             raise ValueError("The posterior has one noise for each point, so update needs noise.")
         count, model, values = math.prod(batch), self.model, self.targets
-        noise = as_noise(self.noise if noise is None else noise, count, self.dtype)
+        if targets is not None and (targets := inputs.as_array(targets, "targets")).shape == batch:
+            targets = library(targets).asarray(targets).reshape(-1)
+        new = read_observations(new, targets, self.noise if noise is None else noise, self.dtype)
         if count == 0:
             return self
         if is_traced(model.matrix.points):
             start, size = model.size, model.size + count
         else:
-            start = int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1])[-1]) + 1
+            start = int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1]).max(initial=-1)) + 1
             size = model.size if start + count <= model.size else bucket(start + count)
         if values is not None:
-            added = inputs.as_array(targets, "targets")
-            added = as_targets(
-                added.reshape(-1) if added.shape == batch else added, count, self.dtype
-            )
-            values = jax.device_put(written(padded(values, size), start, added))
-        model = inserted(enlarged(model, size), start, new, noise)
+            values = jax.device_put(written(padded(values, size), start, new.targets))
+        model = inserted(enlarged(model, size), start, new.points, new.noise)
         solver = self.solver.extended(model, start, count)
-        solver = solver or choose_solver(model, self.rank, _default_rtol(model))
+        solver = solver or choose_solver(model, self.rank, inputs.default_rtol(model.dtype))
+        for status in (model.status, solver.status):
+            report(status, remedies=REMEDIES)
         return dataclasses.replace(self, model=model, solver=solver, targets=values)
+
+    def __hash__(self) -> int:
+        return id(self)  # `jax.jit(post.variance)` needs one, and arrays have none
 
     def __repr__(self) -> str:
         points = self.model.matrix.points
         known = eqx.is_array(points) and not is_traced(points) and points.ndim == 2
-        count = f"{np.count_nonzero(np.asarray(points)[:, -1])} points, " if known else ""
+        count = f"{np.count_nonzero(np.asarray(points)[:, -1] > 0)} points, " if known else ""
         return f"Posterior({count}{self.dtype}, keeps a {type(self.solver).__name__.lower()})"
 
     def _read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
+        inputs.require_alive(self)
+        require_enabled(self.dtype)
         # Frames are read by position, so the same columns in another order would be mixed up.
         columns = tuple(getattr(points, "columns", ()))
         if columns != self.columns and set(columns) == set(self.columns):
@@ -207,15 +206,9 @@ class Posterior(eqx.Module):
         function = _COMPILED[function] if is_traced(self, given) or under_jit() else function
         return function(self.model, self.solver, *given, **static)
 
-    def _reported(self, result: Any, certified: Any, throw: bool) -> Any:
-        if throw and self.model.matrix.half is None:  # else that has given its own warning
-            warn_of_cut(certified)
-        report(result.status, throw)
-        return result
-
     def _bounds(self, function: Any, given: Any, test: Any, options: Any, throw: bool) -> Bounds:
         points, batch = self._read(test, "test")
-        rtol, atol = arguments.tolerances(self, *options[:2])  # type: ignore
+        rtol, atol = arguments.tolerances(self.model, *options[:2])  # type: ignore
         limit = self._limit(options[2])
         if batch_shape(batch, *map(np.shape, (rtol, atol, limit))) != batch:
             raise ValueError(f"The options must broadcast to the test points' shape, {batch}.")
@@ -230,11 +223,7 @@ class Posterior(eqx.Module):
         )
         bounds = self._run(function, *given, with_nudged(points), question)
         bounds = jax.device_put(jax.tree.map(lambda a: a.reshape(batch), bounds))
-        return self._reported(bounds, bounds.certified, throw)
-
-
-def _default_rtol(model: Model) -> float:
-    return arguments.tolerances(model, None, 0.0)[0]  # type: ignore
+        return reported(bounds, bounds.certified, self.model.matrix.perturbation, throw)
 
 
 def posterior(
@@ -254,9 +243,10 @@ def posterior(
         kernel: a positive semidefinite function of two points, a kernel of tinygp, or the matrix
             of all the points.
         train: one point per row, in an array or in each array of a tuple or other pytree. With a
-            matrix, indices into it.
+            matrix, indices into it. With no points, the posterior is the prior.
         targets: the observed values. Variances need none.
         noise: the variance of the observations' noise: one value, or one per training point.
+            A point of infinite noise is dropped, and its target may be NaN.
         rank: the rank of the basis that is tried first. Under a transformation it cannot grow.
 
     Returns:
@@ -264,8 +254,9 @@ def posterior(
         are differentiable in the kernel's parameters, the points, the targets and the noise.
 
     Raises:
-        ValueError: if the shapes disagree, the noise is not positive, or a basis of this rank would
-            not fit in memory. A fault in the kernel's values is reported by the methods.
+        ValueError: if the shapes disagree, the noise is not positive, a target is not finite, or a
+            basis of this rank would not fit in memory. A fault in the kernel's values is reported
+            by the methods.
 
     Source:
         Rasmussen and Williams (2006), chapter 2.
@@ -292,19 +283,18 @@ def posterior_for(
 ) -> Posterior:
     """`posterior`, for one question about `test` that takes so many `solves` for each point."""
     matrix, points = read_prior(kernel, train, test, kept=solves is None)
-    count, queries = len(points.rows), math.inf
+    given = read_observations(points, targets, noise, matrix.dtype)
+    count, queries = len(given.noise), math.inf
     size = count if is_traced(matrix, noise) or under_jit() else bucket(count)
     if targets is not None:
-        targets = jax.device_put(padded(as_targets(targets, count, matrix.dtype), size))
+        targets = jax.device_put(padded(given.targets, size))
     if solves is not None:
         queries = solves * len(matrix.read(test, "test")[0].rows)
-    model = observe(matrix, points, noise, size)
-    tolerance = _default_rtol(model)
+    model = observe(matrix, given, size)
+    tolerance = inputs.default_rtol(model.dtype)
     if rtol is not None and not is_traced(rtol):
         tolerance = max(float(np.median(inputs.as_nonnegative(rtol, "rtol"))), tolerance)
     solver = choose_solver(model, rank, min(tolerance, 0.1), queries)
-    shared = None if np.ndim(noise) else jax.device_put(as_noise(noise, 1, model.dtype)[0])
-    cut = model.dtype == np.float32 and inputs.is_double(train if callable(kernel) else kernel)
-    return Posterior(
-        model, solver, targets, shared, rank, tuple(getattr(train, "columns", ())), cut
-    )
+    noise = as_noise(noise, len(points.rows), model.dtype)
+    shared = None if noise.ndim else jax.device_put(noise)
+    return Posterior(model, solver, targets, shared, rank, tuple(getattr(train, "columns", ())))

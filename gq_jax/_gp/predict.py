@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxtyping import ArrayLike
 
+from .. import _inputs as inputs
+from .._certify.results import Bounds
 from .._forms.race import TopK
-from .._forms.results import Bounds
-from .._matrices import inputs
 from .posterior import posterior_for
 
 

@@ -10,13 +10,15 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
+from .._certify.posterior import Variance
+from .._certify.residual import Rows, Values, energy_terms
 from .._core.batching import where_each
 from .._core.scaling import epsilon
 from .._gql.cg import SideBySide, conjugate, dots
 from .._gql.loop import default_max_steps, refine_while
 from .._matrices.sliced import Columns
+from .evidence import Queries, Weights
 from .model import Model
-from .residual import Estimate, Queries, Rows, Values, Weights, energy
 
 
 class Solver(eqx.Module):
@@ -29,7 +31,7 @@ class Solver(eqx.Module):
         """About `A^-1 columns`, by a positive definite map."""
 
     @abc.abstractmethod
-    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Estimate:
+    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         """Bounds with no residual, from a worst case of rounding that needs float64."""
 
     def explained(self, model: Model, rows: Any) -> Any:
@@ -49,6 +51,11 @@ class Solver(eqx.Module):
     @abc.abstractmethod
     def extended(self, model: Model, start: int, count: int) -> "Solver | None":
         """The solver for a model with `count` new rows from `start` on. None: make a new one."""
+
+
+def energy(model: Model, r: Rows) -> Values:
+    """About `r^T D^-1 r`, which is at least `r^T A^-1 r`."""
+    return energy_terms(r, model.noise).sum(axis=1)
 
 
 def iterate(

@@ -12,6 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .._certify.check import check
+from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import fixed, is_traced, library
@@ -21,10 +23,10 @@ from .._core.ranking import leaders, standings
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._forms.race import TopK, in_order
-from .._forms.results import Bounds
-from .._matrices.points import Points
+from .._inputs.points import Points
+from .._matrices.perturbation import Perturbation
+from .evidence import queries, variance_from
 from .model import Model, padded
-from .residual import certify, queries
 from .solver import Solver, iterate, linear_solve, with_accurate_product
 from .sweep import chunk_sizes, derivative_of, sweep
 
@@ -49,7 +51,7 @@ class Found(NamedTuple):
     value: Any
     steps: Any
     status: Any
-    certified: Any
+    credible: Any
     close: Any  # the question is settled
 
     @staticmethod
@@ -58,12 +60,13 @@ class Found(NamedTuple):
         real, whole = np.zeros(count, dtype), np.zeros(count, np.int32)
         return Found(real, real + np.inf, real, whole, whole + _OPEN, whole == 0, whole > 0)
 
-    def as_bounds(self, change: Any = None) -> Bounds:
+    def checked(self, model: Model, change: Any = None) -> Bounds:
         """The result, whose bounds and value carry the derivative of the zeros `change`."""
         settled = self.close & (self.status < _FAULT)
         status = library(self).where(settled, code(Status.OK), self.status)
         ends = self[:3] if change is None else (end + change for end in self[:3])
-        return Bounds(*ends, self.steps, status, self.certified)  # type: ignore
+        found = Found(*ends, self.steps, status, self.credible, self.close)  # type: ignore
+        return check(found, model.floor, Perturbation(credible=self.credible))
 
 
 @partial(jax.jit, static_argnums=0)
@@ -72,7 +75,7 @@ def _attempt(
 ) -> Found:
     (points, question), eps = items, epsilon(model)
     asked = queries(model, points)
-    prior, steps = asked.prior, old.steps
+    prior, steps = asked.prior.value, old.steps
     if kind == "iterate":
         least = jnp.maximum(eps / 8, eps**2 * model.trace) * prior
 
@@ -84,32 +87,34 @@ def _attempt(
         x, taken, cut_short = iterate(
             model, solver, asked.k.T, goal, question.max_steps - steps, wanted
         )
-        new, steps = certify(model, asked, with_accurate_product(model, x)), steps + taken
+        new, steps = variance_from(model, asked, with_accurate_product(model, x)), steps + taken
     elif kind == "accurate":
-        new = certify(model, asked, with_accurate_product(model, solver.solve(model, asked.k.T)))
+        new = variance_from(
+            model, asked, with_accurate_product(model, solver.solve(model, asked.k.T))
+        )
     elif kind == "weights":
-        new = certify(model, asked, solver.weights(model, asked.k))
+        new = variance_from(model, asked, solver.weights(model, asked.k))
     else:
         new = solver.glance(model, asked, explained)
 
     lower = jnp.fmax(old.lower, new.lower)
-    upper = jnp.fmin(jnp.fmin(old.upper, prior + asked.prior_error + eps * prior), new.upper)
+    upper = jnp.fmin(jnp.fmin(old.upper, prior + asked.prior.error + eps * prior), new.upper)
     better = new.upper - new.lower <= old.upper - old.lower
     value = jnp.clip(jnp.where(better, new.value, old.value), lower, upper)
-    spent = new.upper - new.lower <= 1.5 * new.floor
+    spent = new.upper - new.lower <= 1.5 * new.least_width
     if kind == "iterate":
         spent = ~cut_short  # type: ignore
     status = jnp.where(spent, _SPENT, _OPEN)
-    certified = model.certified & asked.certified
-    status = jnp.where(new.refuted & certified, _FAULT, status)
-    status = jnp.where((upper < 0) & certified, code(Status.NOT_POSITIVE_DEFINITE), status)
+    status = jnp.where(new.refuted & asked.credible, _FAULT, status)
+    status = jnp.where((upper < 0) & asked.credible, code(Status.NOT_POSITIVE_DEFINITE), status)
     status = jnp.where(jnp.isfinite(prior), status, code(Status.NONFINITE))
     status = jnp.maximum(status, jnp.maximum(model.status, solver.status))
     lost = status >= _FAULT
     lower, upper = jnp.where(lost, 0, lower), jnp.where(lost, jnp.inf, upper)
     close = within_tolerance(lower, upper, question.rtol, question.atol)
     close |= spent & (upper - lower <= question.forgiven * prior)
-    return Found(lower, upper, jnp.where(lost, jnp.nan, value), steps, status, certified, close)
+    value = jnp.where(lost, jnp.nan, value)
+    return Found(lower, upper, value, steps, status, asked.credible, close)
 
 
 def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
@@ -138,16 +143,16 @@ def _exactly(arguments: tuple[Model, Solver, Array]) -> Array:
     return in_chunks(of_chunk, rows, chunk_sizes(model.size)[-1])
 
 
-def _as_bounds(found: Found, model: Model, solver: Solver, rows: Any) -> Bounds:
+def _with_derivative(found: Found, model: Model, solver: Solver, rows: Any) -> Bounds:
     if not is_traced(rows) or not len(rows):
-        return found.as_bounds()
-    return found.as_bounds(derivative_of(_exactly, (model, solver, rows), found.value))
+        return found.checked(model)
+    return found.checked(model, derivative_of(_exactly, (model, solver, rows), found.value))
 
 
 def variances(model: Model, solver: Solver, points: Points, question: Question) -> Bounds:
     """Bounds for each point, with the derivative of its variance."""
     found = _bound(*fixed((model, solver, points, question)))
-    return _as_bounds(found, model, solver, points.rows)
+    return _with_derivative(found, model, solver, points.rows)
 
 
 def greatest(model: Model, solver: Solver, points: Points, max_steps: Any, k: int) -> TopK:
@@ -156,7 +161,7 @@ def greatest(model: Model, solver: Solver, points: Points, max_steps: Any, k: in
     found, size = Found.blank(count, model.dtype), count if is_traced(points) else bucket(count)
     whole = lambda found: jax.tree.map(lambda a: padded(a, size), found)
     if k == 0:
-        nobody, none = Found.blank(0, model.dtype).as_bounds(), np.zeros(0, np.int32)
+        nobody, none = Found.blank(0, model.dtype).checked(model), np.zeros(0, np.int32)
         return TopK(none, nobody, none > 0, found.steps, code(Status.OK))  # type: ignore
     still, each = fixed((model, solver, points)), lambda a: xp.full(count, a, model.dtype)
 
@@ -188,7 +193,7 @@ def greatest(model: Model, solver: Solver, points: Points, max_steps: Any, k: in
     indices, ties, statuses, status = map(xp.asarray, _places(whole(found), np.int32(count), k))
     best = jax.tree.map(lambda a: xp.asarray(a)[indices], found)
     best = best._replace(status=statuses, close=statuses == 0)
-    bounds = _as_bounds(best, model, solver, points.rows[indices])
+    bounds = _with_derivative(best, model, solver, points.rows[indices])
     return TopK(indices, bounds, ties, found.steps, status)
 
 

@@ -8,16 +8,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
 from .._core.mesh import as_mesh
-from .._core.status import warn
-from .._matrices import inputs
+from .._inputs.tree import is_tree
 from .._matrices.convert import is_function
-from .._matrices.tree import is_tree
 from .._operator.build import build
-from .._operator.operator import Operator, placed, widen
-from . import underflow
+from .._operator.operator import Operator
+from .._operator.precision import ready, widen
 from .loop import default_max_steps
 
 
@@ -27,14 +26,15 @@ def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any]]:
     The keywords are the names that errors call the vectors by. Those that are None stay None.
     """
     if isinstance(A, Operator) and A.searched:
-        op = placed(A)
+        op = ready(A)
     else:
         op = build(A, like=example_for(A, next(iter(vectors.values()), None)))
-    arrays = [None if v is None else _flat(op, v, name) for name, v in vectors.items()]
-    if (dtype := op.dtype) == np.float32 and inputs.working_dtype(np.dtype(float)) == np.float64:
+    read = lambda value, name: inputs.as_vectors(value, op.size, name, op.matrix.tree)
+    arrays = [None if v is None else read(v, name) for name, v in vectors.items()]
+    if (dtype := op.dtype) == np.float32 and inputs.x64_is_on():
         if any(map(inputs.is_double, vectors.values())):
             dtype = (op := widen(op)).dtype
-    cast = [(None, False) if a is None else underflow.cast(a, dtype) for a in arrays]
+    cast = [(None, False) if a is None else inputs.cast_vectors(a, dtype) for a in arrays]
     if any(faint for _, faint in cast):
         op = dataclasses.replace(op, faint=True)
     return op, [array for array, _ in cast]
@@ -52,31 +52,10 @@ def example_for(A: Any, vector: Any) -> Any:
     return vector if vector.ndim == 1 else None  # more axes could be a batch, or one vector
 
 
-def _flat(op: Operator, value: Any, name: str) -> Any:
-    if (tree := op.matrix.tree) is not None and tree.holds(value):
-        return tree.ravel(value, name)
-    if is_tree(value) and not isinstance(value, list | tuple):
-        raise ValueError(
-            f"{name} is a pytree, but the operator takes flat vectors. Make it with "
-            "gq.as_operator(function, like=pytree), or use jax.flatten_util.ravel_pytree."
-        )
-    return inputs.as_vectors(value, op.size, name)
-
-
 def tolerances(op: Operator, rtol: Any, atol: Any, *sources: Any) -> tuple[Any, Any]:
     """Checked tolerances. `sources` are the caller's arrays, which may have lost precision."""
-    single = op.dtype == np.float32
-    atol = inputs.as_nonnegative(atol, "atol")
-    if rtol is None:
-        return 1e-3 if single else 1e-6, atol
-    rtol = inputs.as_nonnegative(rtol, "rtol")
-    cut = op.truncated or any(map(inputs.is_double, sources))
-    if single and cut and not is_traced(rtol, atol) and np.any((rtol < 1e-5) & (atol == 0)):
-        warn(
-            "float64 data was cut to float32, which cannot give the tolerance that was asked. "
-            "Call jax.config.update('jax_enable_x64', True) first, or loosen rtol."
-        )
-    return rtol, atol
+    narrowed = op.matrix.perturbation.narrowed or any(map(inputs.is_double, sources))
+    return inputs.as_tolerances(rtol, atol, op.dtype, narrowed)
 
 
 def step_limit(op: Operator, max_steps: Any, reorthogonalize: bool = False) -> tuple[Any, int]:

@@ -8,12 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.scaling import power, rescale
-from .._core.status import Status, code, report
-from .._matrices import inputs
+from .._core.status import FORM_REMEDIES, Status, code, report
 from .._operator.build import build
-from .._operator.operator import Operator, for_quadrature, widen, working_spectrum
+from .._operator.operator import Operator, for_quadrature, working_spectrum
+from .._operator.precision import widen
 from . import state as gql
 from .arguments import operator_and_vectors, step_limit
 from .rules import Textbook
@@ -58,8 +59,8 @@ def _init(op: Operator, u: Array, basis: int = 0) -> State:
     op = for_quadrature(op)
     state = gql.start(op, gql.scaling_of(op), u.reshape(-1, op.size).T, basis=basis)
     unit = power(-state.scaling.exponent, u) if op.preconditioner is None else 1
-    low, high = (end * unit for end in working_spectrum(op)[:2])
-    textbook = Textbook.start(state.bracket.rules.rr, low, high)
+    spectrum = working_spectrum(op)
+    textbook = Textbook.start(state.bracket.rules.rr, spectrum.lower * unit, spectrum.upper * unit)
     rows = u.reshape(-1, op.size)
     flushed = flush_error(rows, rows, op.spectrum.lower) if op.faint else jnp.zeros_like(rows[:, 0])
     return _publish(u.shape[:-1], state._replace(textbook=textbook, flushed=flushed))
@@ -174,5 +175,5 @@ def history(
     op, (u,) = operator_and_vectors(op, u=u)
     num_steps = inputs.as_count(num_steps, "num_steps")
     iterates, fault = _history(op, u, num_steps, step_limit(op, num_steps, reorthogonalize)[1])
-    report(fault, throw)
+    report(fault, throw, FORM_REMEDIES)
     return iterates

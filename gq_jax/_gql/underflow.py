@@ -6,74 +6,21 @@ bounds are widened.
 """
 
 import math
-from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .._core.host import is_traced
-from .._core.mesh import lies_on_cpu
 from .._core.scaling import exponent, power
+from .._inputs.vectors import least_clear, magnitude_bits
 from .state import FormInterval
-
-
-def least_clear(dtype: Any) -> float:
-    """The least size of a vector beside which a flushed entry is negligible."""
-    return float(jnp.finfo(dtype).tiny) / float(jnp.finfo(dtype).eps) ** 2
-
-
-def cast(vectors: Any, dtype: np.dtype) -> tuple[Any, bool]:
-    """The vectors in the working precision, and whether any may be faint.
-
-    What the cast would lose of a faint vector is put at `tiny`, where the program can find it.
-    """
-    tiny = float(jnp.finfo(dtype).tiny)
-    if isinstance(vectors, jax.Array):
-        narrowed = vectors.dtype == np.float64 and dtype == np.float32
-        vectors = _narrowed(vectors) if narrowed else vectors
-        vectors = vectors if vectors.dtype == dtype else vectors.astype(dtype)
-        if is_traced(vectors) or not (vectors.is_fully_addressable and lies_on_cpu(vectors)):
-            return vectors, True
-        return vectors, _lost(np.asarray(vectors), dtype) is not None
-    with np.errstate(over="ignore", under="ignore"):
-        result = vectors.astype(dtype, copy=False)
-    lost = _lost(vectors if vectors.dtype.itemsize > dtype.itemsize else result, dtype)
-    return (result, False) if lost is None else (np.where(lost, dtype.type(tiny), result), True)
-
-
-@jax.jit
-def _narrowed(vectors: Array) -> Array:
-    tiny = np.finfo(np.float32).tiny
-    lost = _is_nonzero(vectors) & (jnp.abs(vectors) < float(tiny))
-    return vectors.astype(np.float32) + jnp.where(lost, tiny, np.float32(0))
-
-
-def _lost(vectors: np.ndarray, dtype: np.dtype) -> np.ndarray | None:
-    """Which entries of faint vectors are flushed, or None if none is."""
-    if vectors.dtype.kind != "f" or (vectors.ndim == 1 and abs(vectors[-1]) > least_clear(dtype)):
-        return None
-    small = np.maximum(vectors.max(axis=-1), -vectors.min(axis=-1)) < least_clear(dtype)
-    if not small.any():
-        return None
-    lost = small[..., None] & (vectors != 0) & (np.abs(vectors) <= np.finfo(dtype).tiny)
-    return lost if lost.any() else None
-
-
-def _magnitude_bits(values: Any) -> Any:
-    return values.view(f"uint{8 * values.dtype.itemsize}") << 1
-
-
-def _is_nonzero(values: Array) -> Array:
-    return _magnitude_bits(lax.stop_gradient(values)) != 0
 
 
 def _examine(vectors: Array) -> tuple[Array, Array, Array]:
     """Whether each vector is faint, whether it is nonzero, and an e with all of it under 2**e."""
     info, vectors = jnp.finfo(vectors.dtype), lax.stop_gradient(vectors)
-    bits, limit = _magnitude_bits(vectors), _magnitude_bits(np.array([info.tiny]))[0]
+    bits, limit = magnitude_bits(vectors), magnitude_bits(np.array([info.tiny]))[0]
     size, flushed = jnp.abs(vectors).max(axis=-1), (bits != 0) & (bits <= limit)
     faint = flushed.any(axis=-1) & (size < least_clear(vectors.dtype))
     return faint, faint | (size > 0), exponent(jnp.maximum(size, info.tiny)) + 2

@@ -7,11 +7,11 @@ import jax
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._core.host import is_traced, namespace
 from .._core.scaling import epsilon
-from .._core.status import Status, warn
+from .._core.status import IN_DOUBLE, Status, warn
 from .._gql.loop import default_max_steps
-from .._matrices import inputs
 from .graph import Graph, Weight, node_indices, node_values, read_graph
 from .radius import estimate_radius
 from .scores import Question, Ranking, Scores, System, score
@@ -303,7 +303,7 @@ def _order(graph: Graph, k: int) -> Question:
 
 
 def _tolerance(graph: Graph, b: np.ndarray, nodes: Any, rtol: Any, atol: Any) -> Question:
-    rtol = (1e-3 if graph.dtype == np.float32 else 1e-6) if rtol is None else rtol
+    rtol, atol = inputs.as_tolerances(rtol, atol, graph.dtype)
     rtol, atol = _scalar(rtol, "rtol"), _scalar(atol, "atol")
     floor = np.float64(not _is_even(b))
     return Question(nodes=node_indices(graph, nodes, "nodes"), rtol=rtol, atol=atol, floor=floor)
@@ -314,22 +314,21 @@ def _reported(result: Scores, throw: bool) -> Scores:
     if not throw or is_traced(result):
         return result
     status = Status(int(result.status))
-    wider = "work in float64 (float64 weights and jax.config.update('jax_enable_x64', True))"
     if status >= Status.BAD_SPECTRUM:
         raise ValueError(
             f"{status.name}: the sums over walks overflow or diverge in {result.lower.dtype}. "
-            f"Pass a smaller alpha, or {wider}."
+            f"Pass a smaller alpha, or {IN_DOUBLE}."
         )
     if status == Status.MAX_STEPS:
         warn("MAX_STEPS: the bounds still hold, but are wide. Raise max_steps or lower alpha.")
     elif status == Status.PRECISION_LIMIT and isinstance(result, Ranking):
         warn(
             "PRECISION_LIMIT: some scores are equal to within rounding, and .ties marks their "
-            f"places. The bounds still hold. Pass throw=False to accept ties, or {wider}."
+            f"places. The bounds still hold. Pass throw=False to accept ties, or {IN_DOUBLE}."
         )
     elif status == Status.PRECISION_LIMIT:
         warn(
             "PRECISION_LIMIT: rounding allows no tighter bounds, though these still hold. Loosen "
-            f"the tolerance, lower alpha, or {wider}."
+            f"the tolerance, lower alpha, or {IN_DOUBLE}."
         )
     return result

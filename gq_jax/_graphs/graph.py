@@ -7,8 +7,9 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
-from .._matrices import inputs, sparse
+from .._core.padding import on_device
 
 Weight = str | Callable[[Any, Any, dict[Any, Any]], Any] | None
 
@@ -62,15 +63,10 @@ def read_graph(adjacency: Any, weight: Weight) -> Graph:
             "adjacency instead."
         )
     _require_concrete(adjacency, "adjacency")
-    if not sparse.is_sparse(adjacency):
-        adjacency = np.asarray(inputs.as_array(adjacency, "adjacency"))
-    inputs.require_real(adjacency.dtype, "adjacency")
-    shape = adjacency.shape
-    if len(shape) != 2 or shape[0] != shape[1] or shape[0] == 0:
-        raise ValueError(
-            f"adjacency must be square, with a row for each of at least one node, but has shape "
-            f"{shape}. Turn a list of edges into a matrix with scipy.sparse.coo_array."
-        )
+    remedy = "Turn a list of edges into a matrix with scipy.sparse.coo_array."
+    if getattr(adjacency, "shape", None) == (0, 0):
+        raise ValueError("adjacency is empty. It must be square, with at least one node.")
+    adjacency = inputs.as_stored(adjacency, "adjacency", remedy)
     weights, lightest = _canonical(adjacency)
     heaviest = float(weights.data.max(initial=0))
     if not (lightest >= 0 and heaviest < np.inf):
@@ -111,8 +107,8 @@ def _from_networkx(graph: Any, labels: tuple[Hashable, ...], weight: Weight) -> 
 
 def _canonical(matrix: Any) -> tuple[Any, float]:
     """Sorted, merged rows with no zeros, and their least entry. Tidy input is not copied."""
-    if isinstance(matrix, np.ndarray):
-        matrix = scipy.sparse.csr_array(matrix.astype(np.float64, copy=False))
+    if not inputs.is_sparse(matrix):
+        matrix = scipy.sparse.csr_array(np.asarray(matrix, np.float64))
     tidy = inputs.as_csr(matrix).astype(np.float64, copy=False)
     return tidy, float(tidy.data.min(initial=np.inf))
 
@@ -146,7 +142,7 @@ def undirected(graph: Graph, purpose: str) -> Graph:
 def node_indices(graph: Graph, nodes: Any, name: str) -> Array:
     """The rows of some nodes, which a NetworkX graph names by label. None means all."""
     if nodes is None:
-        return inputs.on_device(np.arange(graph.size), np.int32)
+        return on_device(np.arange(graph.size), np.int32)
     if graph.labels is None:
         return inputs.as_indices(nodes, graph.size, name)
     _require_concrete(nodes, name)

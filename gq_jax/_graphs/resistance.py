@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.host import library
-from .._core.status import Status, code, report
+from .._core.status import Status, code, report_result
 from .._forms.bif import close_enough
-from .._forms.results import Bounds
 from .._gql import arguments
 from .._gql.scheduler import Plan
 from .._gql.state import FormInterval
@@ -75,7 +75,7 @@ def effective_resistance(
     posed = pose(op, current, (rtol, atol, apart), arguments.step_limit(op, max_steps)[0])
     how = {"rtol": rtol, "free": max_steps is None, "progress": progress}
     bounds = sparse_forms(_RESISTANCE, op, Units(), posed, **how)
-    report(bounds.status, throw)
+    report_result(bounds, throw)
     return bounds
 
 

@@ -10,6 +10,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .._certify.check import check_witness, extended
+from .._certify.results import Bounds
 from .._core.batching import only_if
 from .._core.host import is_traced, under_jit
 from .._core.interval import within_tolerance
@@ -17,8 +19,8 @@ from .._core.padding import bucket, padded
 from .._core.ranking import standings
 from .._core.reductions import maxima
 from .._core.status import Status, code
-from .._forms.results import Bounds
 from .._gql.cg import depth, dots
+from .._gql.state import FormInterval
 from .walks import (
     Iterate,
     Vector,
@@ -110,7 +112,8 @@ class Question(eqx.Module):
 
 
 class _Outcome(NamedTuple):
-    fields: tuple[Array, Array, Array, Array, Array, Array, Array]  # those of `Scores`
+    bounds: Bounds
+    nodes: Array
     unsettled: Array
     shortfall: Array
     sums: tuple[Vector, Vector]
@@ -145,20 +148,27 @@ def _conclude(
         lower, upper = jnp.maximum(lower, known[0]), jnp.minimum(upper, known[1])
     scores = _scores(system, lower, upper, last.y)
     nodes, unsettled, shortfall = question.answer(system.walks, *scores)
-    proved = ~maxima(~jnp.isfinite(upper))[0]
+    bounded = ~maxima(~jnp.isfinite(upper))[0]
     # Negative curvature means that the sums diverge. Of the other endings, the caller names one.
-    diverged = ~proved & (last.status == code(Status.NOT_POSITIVE_DEFINITE))
-    overflowed = (~proved & (last.status == code(Status.NONFINITE))) | jnp.any(nodes < 0)
+    diverged = ~bounded & (last.status == code(Status.NOT_POSITIVE_DEFINITE))
+    overflowed = (~bounded & (last.status == code(Status.NONFINITE))) | jnp.any(nodes < 0)
     status = jnp.select(
-        [diverged | ~system.admissible, overflowed, proved & ~unsettled.any()],
+        [diverged | ~system.admissible, overflowed, bounded & ~unsettled.any()],
         [code(Status.BAD_SPECTRUM), code(Status.NONFINITE), code(Status.OK)],
         jnp.where(last.status == code(Status.MAX_STEPS), last.status, code(Status.PRECISION_LIMIT)),
     )
     lost = (status == code(Status.BAD_SPECTRUM)) | (nodes < 0)
     widest = zip(scores, (0, jnp.inf, jnp.nan), strict=True)
     low, high, value = (jnp.where(lost, fill, score[nodes]) for score, fill in widest)
-    fields = (low, high, value, last.steps, status, proved & system.admissible, nodes)
-    return _Outcome(fields, unsettled, shortfall, (lower, upper), last)
+    found = FormInterval(low, high, value, high, last.steps, status)
+    return _Outcome(
+        check_witness(found, bounded & system.admissible),
+        nodes,
+        unsettled,
+        shortfall,
+        (lower, upper),
+        last,
+    )
 
 
 def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
@@ -171,7 +181,7 @@ def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
 def _attempt(system: System, question: Question, limit: Array, earlier: Array) -> _Outcome:
     def judge(now: Iterate) -> tuple[Array, Array, _Outcome]:
         outcome = _conclude(system, question, _counted(now, earlier, limit), system.witness)
-        return outcome.fields[5] & ~outcome.unsettled.any(), outcome.shortfall, outcome
+        return outcome.bounds.certified & ~outcome.unsettled.any(), outcome.shortfall, outcome
 
     return iterate(system.walks, system.b, judge, jnp.where(system.admissible, limit - earlier, 0))
 
@@ -221,12 +231,13 @@ def score(system: System, question: Question, limit: Any, names: Any, *, even: b
     if system.witness is None and not even:
         system, earlier = _with_witness(system, limit)
     outcome = _attempt(system, question, limit, earlier)
-    status = outcome.fields[4] if is_traced(outcome) else np.asarray(outcome.fields[4])
+    status = outcome.bounds.status if is_traced(outcome) else np.asarray(outcome.bounds.status)
     sharpen = lambda first: _sharpen(system, question, limit, first)
     outcome = only_if(status == code(Status.PRECISION_LIMIT), sharpen, outcome)
+    bounds, indices = outcome.bounds, outcome.nodes
     if nodes is not None and nodes is not question.nodes:
         cut = lambda a: np.asarray(a)[: nodes.size].reshape(nodes.shape) if a.ndim else a
-        outcome = outcome._replace(fields=jax.device_put(tuple(map(cut, outcome.fields))))
+        bounds, indices = jax.device_put(jax.tree.map(cut, (bounds, indices)))
     if question.k is None:
-        return Scores(*outcome.fields, names)
-    return Ranking(*outcome.fields, names, outcome.unsettled)
+        return extended(bounds, Scores, indices=indices, _names=names)
+    return extended(bounds, Ranking, indices=indices, _names=names, ties=outcome.unsettled)

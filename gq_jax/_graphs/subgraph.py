@@ -9,13 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .._certify.check import extended
+from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import batch_shape, chunk_size, in_batches
 from .._core.host import is_traced, under_jit
 from .._core.scaling import epsilon
-from .._core.status import Status, code, report
+from .._core.status import Status, code, report_result
 from .._forms.functions import function_form, step_cap
-from .._forms.results import Bounds
 from .._gql import arguments
 from .._inverse.choose import support_cost, whole_cost
 from .._inverse.exponential import exponential_diagonal, likely_steps
@@ -77,9 +78,9 @@ def subgraph_centrality(
                 f"Subgraph centrality can reach exp({radius:.4g}) on this graph, which overflows "
                 f"{graph.dtype}. Scale the weights down, or work in float64 if you do not yet."
             )
-    report(b.status, throw)
+    report_result(b, throw)
     rows = jnp.broadcast_to(rows, b.lower.shape)
-    return Scores(b.lower, b.upper, b.value, b.steps, b.status, b.certified, rows, graph.labels)
+    return extended(b, Scores, indices=rows, _names=graph.labels)
 
 
 def _by_best_method(op: Operator, radius: float, items: Any, limit: int, progress: bool) -> Bounds:
@@ -110,6 +111,6 @@ def _closed_walks(op: Operator, interval: Any, max_steps: int, items: Any) -> Bo
         unknown = rows < 0
         upper, value = jnp.where(unknown, jnp.inf, b.upper), jnp.where(unknown, jnp.nan, b.value)
         status = jnp.where(unknown, code(Status.NONFINITE), b.status)
-        return Bounds(b.lower, upper, value, b.steps, status, b.certified)
+        return extended(b, Bounds, upper=upper, value=value, status=status)
 
     return in_batches(at, chunk_size(op.size, op.matrix.width), *items)

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import ArrayLike
 
+from .. import _inputs as inputs
+from .._certify.results import Bounds
 from .._core.host import library
-from .._core.status import Status, report
+from .._core.status import INVERSE_REMEDIES, REMEDIES, Status, report_result
 from .._forms.bif import close_enough, pair_plan, polarised
-from .._forms.results import Bounds
 from .._gql import arguments
 from .._gql.scheduler import Plan
 from .._gql.state import FormInterval
-from .._matrices import inputs
 from .._operator.operator import Operator
 from .forms import sparse_forms
 from .laplacian import grounded, wires_of
@@ -134,15 +134,15 @@ def _bounds(asked: Asked, op: Operator, family: Units, groups: Any, *options: An
     posed = pose(op, groups, tolerances, arguments.step_limit(op, max_steps)[0])
     how = {"free": max_steps is None, "method": method, "prove": prove, "progress": progress}
     bounds = sparse_forms(asked, op, family, posed, rtol=tolerances[0], **how)
-    report(bounds.status, throw, _SINGULAR)
+    report_result(bounds, throw, _REMEDIES)
     return bounds
 
 
-_SINGULAR = dict.fromkeys(
-    (Status.BAD_SPECTRUM, Status.NOT_POSITIVE_DEFINITE),
-    " For a graph Laplacian or an intrinsic (ICAR) precision matrix, pass the matrix itself to "
-    "gq.inverse_diagonal with pseudo=True, and no lambda_min.",
-)
+_REMEDIES = INVERSE_REMEDIES | {
+    status: f"{REMEDIES[status]} For a graph Laplacian or an intrinsic (ICAR) precision matrix, "
+    "pass the matrix itself to gq.inverse_diagonal with pseudo=True, and no lambda_min."
+    for status in (Status.BAD_SPECTRUM, Status.NOT_POSITIVE_DEFINITE)
+}
 
 
 def _the_only_one(found: FormInterval, _: Any) -> FormInterval:

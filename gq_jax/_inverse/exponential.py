@@ -14,12 +14,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
+from .._certify.check import check_forms
+from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.buffers import ZERO, get, put
 from .._core.scaling import epsilon
 from .._forms.functions import shifted_right
-from .._forms.results import Bounds, as_bounds
 from .._gql import state as gql
 from .._gql.cg import Scalars, conjugate
 from .._gql.integrand import Integrand
@@ -66,7 +67,7 @@ def exponential_diagonal(op: Operator, interval: Any, steps: int, items: Any) ->
     )
     of_chunk = lambda chunk: integrate(run, chunk[0].T, chunk[1], chunk[2], steps)[0]
     found = in_chunks(of_chunk, (table.reshape(-1, 2 * steps), *items[1:]), limits.WIDE_COLUMNS)
-    return as_bounds(found, items[0].shape, fA.op.certified)
+    return check_forms(found, fA.op, items[0].shape)
 
 
 def _record(

@@ -5,14 +5,15 @@ import math
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from functools import partial
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
 
+from .._certify.check import check, check_forms
+from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks, where_each
 from .._core.host import cores, in_numpy, is_traced, under_jit
@@ -21,9 +22,10 @@ from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
 from .._forms.derivative import answer
 from .._forms.method import by_best_method, check_method
-from .._forms.results import Bounds, as_bounds
 from .._gql.scheduler import Problems, is_settled
 from .._gql.state import FormInterval
+from .._matrices.perturbation import Perturbation
+from .._operator.floor import Floor
 from .._operator.operator import Operator
 from .choose import Method, choose_method, foreseen_steps, whole_cost
 from .selected import by_selection
@@ -58,11 +60,11 @@ def sparse_forms(
             first = in_stretches(partial(_on_each_core, asked, op, family), forms, progress, op)
             again = lambda forms: by_method(forms, choose(forms, local=False))
             return completed(first, again, forms)
-        found = by_selection(op, family, forms) if chosen == "selected" else None
-        if found is None:
+        selected = by_selection(op, family, forms) if chosen == "selected" else None
+        if selected is None:
             return whole(forms)
-        first = _concluded(asked, found, forms.question, np.True_)
-        left = np.count_nonzero(np.asarray(first.status))
+        first = _concluded(asked, *selected, op.matrix.perturbation, forms.question)
+        left = int(np.count_nonzero(np.asarray(first.status)))
         # What rounding in float64 has left open is not worth hours of products.
         affordable = whole_cost(op, left, foreseen_steps(op, rtol)) <= limits.MANY_ENTRIES
         return completed(first, whole, forms) if affordable else first
@@ -117,26 +119,29 @@ def _take(tree: Any, index: Any) -> Any:
     return jax.tree.map(lambda a: np.asarray(a)[index], tree)
 
 
-def _finished(asked: Asked, found: FormInterval, question: Any, certified: Array) -> Bounds:
-    return as_bounds(asked.finish(found, question), found.lower.shape[:1], certified)
+def _finished(asked: Asked, found: FormInterval, question: Any, op: Operator) -> Bounds:
+    return check_forms(asked.finish(found, question), op, found.lower.shape[:1])
 
 
 @partial(jax.jit, static_argnums=0)
-def _concluded(asked: Asked, found: FormInterval, question: Any, certified: Any) -> Bounds:
+def _concluded(
+    asked: Asked, found: FormInterval, floor: Floor, perturbation: Perturbation, question: Any
+) -> Bounds:
     status = final_status(found.status, is_settled(asked.plan.settled, found, question))
-    return _finished(asked, found._replace(status=status), question, certified)
+    return check(asked.finish(found._replace(status=status), question), floor, perturbation)
 
 
 @partial(jax.jit, static_argnums=0)
 def _whole(asked: Asked, op: Operator, family: Units, forms: Forms, wanted: Any = None) -> Bounds:
     if not family.sparse:  # its entries were rounded, and `|u| <= |A| |x|`
-        op = dataclasses.replace(op, inexact=2 * epsilon(op) + cast(Array, op.inexact))
+        share = 2 * epsilon(op) + op.matrix.perturbation.share
+        op = dataclasses.replace(op, matrix=op.matrix.perturbed(share=share))
 
     def of_chunk(chunk: tuple[Forms, Any]) -> Bounds:
         forms, wanted = chunk
         problems = Problems(dense_vectors(op, family, forms), *forms[2:], wanted)
         fixed = problems._replace(question=lax.stop_gradient(forms.question))
-        return _finished(asked, answer(asked.plan, op, fixed)[0], forms.question, op.certified)
+        return _finished(asked, answer(asked.plan, op, fixed)[0], forms.question, op)
 
     return in_chunks(of_chunk, (forms, wanted), chunk_size(op.size, op.matrix.width))
 
@@ -144,7 +149,7 @@ def _whole(asked: Asked, op: Operator, family: Units, forms: Forms, wanted: Any 
 @partial(jax.jit, static_argnums=0)
 def _local(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
     found = on_support(asked.plan, op, family.rows, forms)
-    return _finished(asked, found, forms.question, op.certified)
+    return _finished(asked, found, forms.question, op)
 
 
 def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:

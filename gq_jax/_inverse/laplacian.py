@@ -1,6 +1,5 @@
 """A graph Laplacian made definite, by grounding one node of each component."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,12 +7,15 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.csgraph
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._linalg.gershgorin import dominance
-from .._matrices import inputs, sparse
+from .._matrices import sparse
 from .._matrices.convert import as_matrix
+from .._matrices.perturbation import Perturbation
 from .._operator.build import build
 from .._operator.operator import Operator, to_host
+from .._operator.precision import ready
 
 _EPS = float(np.finfo(np.float64).eps)
 
@@ -27,6 +29,7 @@ def wires_of(laplacian: Any) -> tuple[Any, np.dtype]:
         )
     with jax.ensure_compile_time_eval():
         is_operator = isinstance(laplacian, Operator)
+        laplacian = ready(laplacian) if is_operator else laplacian
         matrix = laplacian.matrix if is_operator else as_matrix(laplacian)[0]
         if not matrix.whole:
             raise ValueError("pseudo=True needs a matrix that is stored, dense or sparse.")
@@ -68,11 +71,10 @@ def grounded(weights: Any, dtype: np.dtype) -> tuple[Operator, np.ndarray, np.nd
     error = 3 * eps + 2 * formed
     least = max(dominance(laplacian)[0] - error, _path_bound(wires, degrees, grounds, component))
     with jax.ensure_compile_time_eval():
-        matrix = sparse.from_scipy(laplacian, dtype, keep_cut=True)
+        lost = Perturbation(*jax.device_put((dtype.type(error), dtype.type(formed))))
+        matrix = sparse.from_scipy(laplacian, dtype, keep_low=True).perturbed(lost)
         op = build(matrix, lambda_min=max(least * (1 - 4 * eps), tiny), lambda_max=2 + error)
-        spectrum = op.spectrum._replace(backward_error=op.spectrum.backward_error + error / eps)
-        inexact = jax.device_put(dtype.type(formed))
-        return dataclasses.replace(op, spectrum=spectrum, inexact=inexact), scale, component
+    return op, scale, component
 
 
 def _path_bound(wires: Any, degrees: np.ndarray, grounds: np.ndarray, component: Any) -> float:

@@ -25,7 +25,8 @@ def dominance(
     entries[own] = matrix.data[own]
     comparison = scipy.sparse.csr_array((entries, matrix.indices, matrix.indptr), matrix.shape)
     slack = 4 * float(np.finfo(float).eps) * (np.diff(matrix.indptr) + 2) * np.abs(diagonal)
-    margin = lambda w: float(np.min(comparison @ w / w - slack))
+    underflow = 2 * float(np.finfo(float).tiny) * (np.diff(matrix.indptr) + 2)
+    margin = lambda w: float(np.min((comparison @ w - underflow) / w - slack))
     weights = np.ones(diagonal.size)
     best = margin(weights), weights
     if diagonal.min() <= 0:

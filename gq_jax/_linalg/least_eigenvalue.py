@@ -22,6 +22,7 @@ from .sparse_factor import band_places
 from .survey import Survey
 
 _EPS = float(np.finfo(np.float64).eps)
+_TINY = float(np.finfo(np.float64).tiny)
 
 Solve = Callable[[np.ndarray], np.ndarray]
 
@@ -59,15 +60,19 @@ def _factor(
     diagonal = work[0] if in_bands else np.einsum("ii->i", work)
     # Scaled to a unit diagonal, each entry errs by (band + 1) eps / 2 and a row has 2 band - 1.
     worst = _EPS * (band + 2) * min(2 * band, work.shape[1]) * np.abs(diagonal)
-    diagonal -= shift + (worst if error is None else error)
+    underflow = 8 * band * (band + 2 + np.abs(diagonal).max()) * _TINY
+    diagonal -= shift + underflow + (worst if error is None else error)
     try:
         if in_bands:
-            bands = scipy.linalg.cholesky_banded(work, overwrite_ab=True, lower=True)
-            return lambda rhs: scipy.linalg.cho_solve_banded((bands, True), rhs)
-        factor = scipy.linalg.cho_factor(work.T, overwrite_a=True, check_finite=False)
-        return lambda rhs: scipy.linalg.cho_solve(factor, rhs, check_finite=False)
+            root = scipy.linalg.cholesky_banded(work, True, lower=True, check_finite=False)
+            solve, pivots = partial(scipy.linalg.cho_solve_banded, (root, True)), root[0]
+        else:
+            factor = scipy.linalg.cho_factor(work.T, overwrite_a=True, check_finite=False)
+            solve, pivots = partial(scipy.linalg.cho_solve, factor), factor[0].diagonal()
     except np.linalg.LinAlgError:
         return None
+    # LAPACK need not stop at a NaN or an overflow, each of which reaches a later pivot.
+    return partial(solve, check_finite=False) if np.isfinite(pivots).all() else None
 
 
 def verified_lower_bound(factor: Callable[[float], Solve | None], n: int) -> float:
@@ -81,6 +86,8 @@ def verified_lower_bound(factor: Callable[[float], Solve | None], n: int) -> flo
     vector, growth = np.random.default_rng(0).standard_normal(n), 1.0
     for _ in range(12):
         vector = solve(vector / scipy.linalg.norm(vector))
+        if not np.isfinite(vector).all():
+            return 0.0
         growth = float(scipy.linalg.norm(vector))
     for share in (0.9, 0.5, 0.1, 1e-2, 1e-4):
         if factor(share / growth) is not None:

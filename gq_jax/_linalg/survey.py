@@ -10,8 +10,8 @@ from jaxtyping import Array
 from .._core import limits
 from .._core.host import in_numpy, is_traced, namespace
 from .._core.scaling import safe_norm
+from .._inputs import asymmetry_limit
 from .._matrices.backward_error import product_error
-from .._matrices.inputs import asymmetry_limit
 from .._matrices.matrix import Matrix
 from .lanczos import lanczos, random_columns
 
@@ -69,7 +69,10 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
         # An asymmetry that passes, yet stands out from rounding, disturbs the run as rounding does.
         skew = 4 * xp.fmax(xp.abs(gap) / eps - 4 * matrix.roundoff() * safe_norm(image), 0)
 
+    moved = 0 if matrix.perturbation.norm is None else matrix.perturbation.norm
+
     def roundoff(norm: Array, absolute: Array) -> Array:
+        absolute += moved / eps
         return product_error(matrix, sums, norm) + xp.where(norm > 0, absolute / norm, 0)
 
     sampled = matrix.sampled_norm() if sums is None else None
@@ -91,12 +94,13 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
             lower = ridge.min()
         # A cluster that 256 rows all miss holds a small share of the trace.
         assert sampled is not None
-        norm = xp.clip(2 * sampled + ridge.max(), upper / 32, upper)
+        norm, own_norm = xp.clip(2 * sampled + ridge.max(), upper / 32, upper), own.sum()
     else:
         radius, pad = sums - xp.abs(own), slack * (sums + xp.abs(ridge)) + flushed
         lower, upper = xp.min(diagonal - radius - pad), xp.max(diagonal + radius + pad)
         worst = eps * (matrix.longest + 8) * (sums + xp.abs(ridge)) + 8 * flushed
         verified, norm = xp.min(diagonal - radius - worst), xp.max(sums + ridge)
+        own_norm = sums.max()
         if (bound := matrix.norm_bound(sums)) is not None:
             weighted = (bound + ridge.max()) * (1 + slack) + flushed
             upper, norm = xp.fmin(upper, weighted), xp.fmin(norm, weighted)
@@ -105,17 +109,17 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
     finite = xp.isfinite(upper) & xp.isfinite(norm)
     error = roundoff(norm, skew + flushed / eps)
     return Survey(
-        lower,
-        upper,
+        lower if matrix.rank is not None else lower - moved,
+        upper + moved,
         norm,
         diagonal.min(),
         diagonal.max(),
         finite,
         symmetric,
         error,
-        verified,
+        verified - moved,
         exact,
-        matrix.entry_rounding(norm),
+        matrix.entry_rounding(xp.minimum(norm, own_norm + ridge.min())),
     )
 
 

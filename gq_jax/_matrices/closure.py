@@ -1,7 +1,7 @@
 """A user's function as a pytree."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -9,6 +9,7 @@ import equinox as eqx
 import jax
 import jax.core
 import numpy as np
+from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .._core.host import is_traced
@@ -32,13 +33,25 @@ def _on_device(array: Any) -> Array:
     return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
 
 
+def _constants(program: Any) -> Iterator[Any]:
+    """Every constant of a traced function, with those of the functions that it calls."""
+    yield from getattr(program, "consts", ())
+    for equation in getattr(program, "jaxpr", program).eqns:
+        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
+        for parameter in jax.tree.leaves(list(equation.params.values())):
+            if hasattr(parameter, "eqns"):
+                yield from _constants(parameter)
+
+
 def _fingerprint(traced: Any) -> tuple[Any, ...]:
     """What a function computes at present, which changes with the variables that it reads."""
-    digest = hashlib.sha256(str(traced.jaxpr).encode())
-    for constant in traced.consts:
-        if not isinstance(constant, jax.Array):
+    digest, arrays = hashlib.sha256(str(traced.jaxpr).encode()), []
+    for constant in _constants(traced):
+        if isinstance(constant, jax.Array):
+            arrays.append(_Identity(constant))
+        else:
             digest.update(np.asarray(constant).tobytes())
-    return digest.digest(), *(_Identity(c) for c in traced.consts if isinstance(c, jax.Array))
+    return digest.digest(), *arrays
 
 
 def _evaluate(jaxpr: Any, constants: list[Any], *args: Array) -> Array:
@@ -81,7 +94,8 @@ def with_floats_as_arrays(function: Callable[..., Any], *examples: Any) -> Calla
     """The function with its Python floats as arrays, so that new values compile nothing.
 
     A float stays if the function needs its value, as a branch does. So does a very large or small
-    one, since Python's arithmetic on it has more range and digits than the result's dtype.
+    one, or one whose sum with another could cancel, since Python's arithmetic on it has more range
+    and digits than the result's dtype.
     """
     leaves, structure = jax.tree.flatten(function)
     floats = [i for i, a in enumerate(leaves) if type(a) is float and 1e-6 <= abs(a) <= 1e6]
@@ -91,17 +105,36 @@ def with_floats_as_arrays(function: Callable[..., Any], *examples: Any) -> Calla
     def given(values: dict[int, Any]) -> Any:
         return structure.unflatten(values.get(i, leaf) for i, leaf in enumerate(leaves))
 
-    def can_trace(places: list[int]) -> bool:
+    def traced(places: list[int]) -> Any:
+        """Its program with those floats as the first inputs, or None if that is not the same."""
         values = {i: jax.ShapeDtypeStruct((), dtype) for i in places}
         try:
-            return (
-                jax.eval_shape(lambda v, *args: given(v)(*args), values, *examples).dtype == dtype
-            )
+            program = jax.make_jaxpr(lambda v, *args: given(v)(*args))(values, *examples)
         except Exception:  # it ran with floats, so whatever it raises says that it needs them
-            return False
+            return None
+        return program.jaxpr if program.out_avals[0].dtype == dtype else None
 
-    floats = floats if can_trace(floats) else [i for i in floats if can_trace([i])]
+    if (program := traced(floats)) is None:
+        floats = [i for i in floats if traced([i])]
+        program = traced(floats)
+    if program is None:
+        return function
+    for group in _summed(program, floats):
+        if any(float(dtype.type(leaves[i])) != leaves[i] for i in group):
+            floats = [i for i in floats if i not in group]
     return given({i: np.asarray(leaves[i], dtype) for i in floats})
+
+
+def _summed(program: Any, names: list[int]) -> Iterator[set[int]]:
+    """Each group of the first inputs that meets in a sum or a call before any other input joins."""
+    sources = {id(variable): {name} for variable, name in zip(program.invars, names, strict=False)}
+    for equation in program.eqns:
+        operands = [id(operand) for operand in equation.invars if not isinstance(operand, Literal)]
+        if all(operand in sources for operand in operands):
+            group = set().union(*(sources[operand] for operand in operands))
+            sources.update(dict.fromkeys(map(id, equation.outvars), group))
+            if equation.primitive.name in ("add", "sub", "jit"):
+                yield group
 
 
 def result_of(function: Callable[..., Any], *examples: Any) -> Any:

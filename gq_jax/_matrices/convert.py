@@ -1,6 +1,5 @@
 """Choosing the kind of matrix for whatever the user has."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -8,12 +7,14 @@ import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
-from . import inputs, sparse
+from .._core.padding import on_device
+from . import sparse
 from .dense import DenseMatrix
 from .function import function_matrix
 from .matrix import Matrix
-from .sliced import cut_of
+from .perturbation import Perturbation
 
 
 def as_matrix(A: Any, size: int | None = None, like: Any = None) -> tuple[Matrix, bool]:
@@ -21,6 +22,7 @@ def as_matrix(A: Any, size: int | None = None, like: Any = None) -> tuple[Matrix
     if like is not None and not is_function(A):
         raise ValueError("like is only for a function of a pytree. Leave it out.")
     if isinstance(A, Matrix):
+        require_enabled(A.dtype)
         return A, A.sharded and A.stored
     if isinstance(A, scipy.sparse.linalg.LinearOperator):
         raise ValueError(
@@ -29,14 +31,21 @@ def as_matrix(A: Any, size: int | None = None, like: Any = None) -> tuple[Matrix
         )
     if is_function(A):
         return function_matrix(A, size, like), True
-    A = A if sparse.is_sparse(A) else inputs.as_array(A, "The matrix")
-    inputs.require_real(A.dtype, "The matrix")
-    n, dtype = inputs.require_square(A.shape), inputs.working_dtype(A.dtype)
-    if size is not None and size != n:
-        raise ValueError(f"size is {size}, but the matrix has {n} rows. Leave size out.")
-    matrix = _stored(A, n, dtype)
-    half = inputs.half_dtype(A.dtype)
-    return matrix if half is None else dataclasses.replace(matrix, half=half), is_traced(A)
+    A = inputs.as_stored(A, "The matrix")
+    if size is not None and size != A.shape[0]:
+        raise ValueError(f"size is {size}, but the matrix has {A.shape[0]} rows. Leave size out.")
+    matrix = _traced(A) if is_traced(A) else _concrete(A)
+    narrowed = matrix.dtype == np.float32 and (inputs.is_double(A) or matrix.paired)
+    return matrix.perturbed(half=inputs.half_dtype(A.dtype), narrowed=narrowed), is_traced(A)
+
+
+def require_enabled(dtype: Any) -> None:
+    """Refuse something of float64 that cannot follow when x64 is switched off."""
+    if dtype == np.float64 and not inputs.x64_is_on():
+        raise ValueError(
+            "This was made in float64, and x64 is now off. Make it again, or use it under "
+            "`with jax.enable_x64(True)`."
+        )
 
 
 def is_function(A: Any) -> bool:
@@ -44,17 +53,38 @@ def is_function(A: Any) -> bool:
     return hasattr(A, "mv") or callable(A)
 
 
-def _stored(A: Any, n: int, dtype: np.dtype) -> Matrix:
-    is_sparse, given = sparse.is_sparse(A), inputs.half_dtype(A.dtype) or dtype
-    if is_traced(A):
-        if not is_sparse:
-            return DenseMatrix(inputs.symmetrised_on_device(A))
-        values, rows, columns = sparse.triplets(A)
-        return sparse.from_triplets(values.astype(dtype), rows, columns, n)
-    if is_sparse:
-        return sparse.from_scipy(inputs.symmetrised(inputs.as_csr(A), given), dtype, True)
+def _traced(A: Any) -> Matrix:
+    dtype = inputs.working_dtype(A.dtype)
+    if inputs.is_sparse(A):
+        values, rows, columns = inputs.triplets(A)
+        return sparse.from_triplets(inputs.cast(values, dtype), rows, columns, A.shape[0])
+    values, low = inputs.cast(A, dtype)
+    values = inputs.symmetrised_on_device(values, inputs.half_dtype(A.dtype) or dtype)
+    return DenseMatrix(values, None if low is None else (low + low.T) / 2)
+
+
+def _concrete(A: Any) -> Matrix:
+    dtype = inputs.working_dtype(A.dtype)
+    given = inputs.half_dtype(A.dtype) or dtype
+    if inputs.is_sparse(A):
+        mean = inputs.symmetrised(inputs.as_csr(A), given)
+        return sparse.from_scipy(mean, dtype, keep_low=True).perturbed(_beyond_double(A))
     host = np.asarray(A)
-    host = host.astype(dtype if np.can_cast(host.dtype, dtype) else float, copy=False)
+    host = host.astype(dtype if inputs.holds_exactly(dtype, host.dtype) else float, copy=False)
     mean = inputs.symmetrised(host, given)
-    kept = A if isinstance(A, jax.Array) and mean is host else mean
-    return DenseMatrix(inputs.on_device(kept, dtype), cut_of(mean, dtype))
+    if isinstance(A, jax.Array) and A.dtype == dtype and mean is host:
+        return DenseMatrix(A)
+    values, low = inputs.cast(mean, dtype)
+    return DenseMatrix(on_device(values, dtype), jax.device_put(low)).perturbed(_beyond_double(A))
+
+
+def _beyond_double(A: Any) -> Perturbation:
+    """What reading them as float64 loses of 64-bit integers, or of long doubles."""
+    if inputs.holds_exactly(np.dtype(float), A.dtype):
+        return Perturbation()
+    entries = A.tocoo().data if scipy.sparse.issparse(A) else A.data if inputs.is_sparse(A) else A
+    loss = inputs.cast(np.asarray(entries), float).loss
+    if loss is None:
+        return Perturbation()
+    norm = inputs.round_towards(2 * np.abs(loss).sum(), inputs.working_dtype(A.dtype), 1)
+    return Perturbation().plus(norm)

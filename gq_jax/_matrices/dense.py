@@ -13,15 +13,16 @@ from .._core import limits
 from .._core.host import by_panels, namespace
 from .._core.padding import fine_bucket, padded
 from .._core.reductions import on_all_cores
+from .._inputs import joined
 from .matrix import Matrix, matmul
-from .sliced import Columns, Product, sliced_product, widened
+from .sliced import Columns, Product, sliced_product
 
 
 class DenseMatrix(Matrix):
     """Every entry is stored."""
 
     values: Float[Array, "n n"]
-    cut: Float[Array, "n n"] | None = None  # what float32 lost of the caller's float64 entries
+    low: Float[Array, "n n"] | None = None  # what `values` lost of the caller's entries
     stored = gathers = numpy = True
 
     @property
@@ -31,6 +32,10 @@ class DenseMatrix(Matrix):
     @property
     def dtype(self) -> jnp.dtype:
         return self.values.dtype
+
+    @property
+    def paired(self) -> bool:
+        return self.low is not None
 
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         if columns.shape[1] == 1:
@@ -43,7 +48,7 @@ class DenseMatrix(Matrix):
         return matmul(self.values, columns)
 
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
-        entries, n, row_sum = (self.values, self.cut), self.size, self.row_sums().max()
+        entries, n, row_sum = (self.values, self.low), self.size, self.row_sums().max()
         of_rows = lambda rows: sliced_product(matmul, rows, row_sum, n, unit, (x, x_low))
         if n <= 4 * (height := max(4 * x.shape[1], 64)):
             return of_rows(entries)
@@ -56,7 +61,7 @@ class DenseMatrix(Matrix):
 
     def to_host(self) -> np.ndarray:
         host = np.array(self.values, np.float64)
-        return host if self.cut is None else np.add(host, np.asarray(self.cut), out=host)
+        return host if self.low is None else np.add(host, np.asarray(self.low), out=host)
 
     def padded(self) -> "DenseMatrix | None":
         if self.cost > limits.PADDED_DENSE:
@@ -68,10 +73,10 @@ class DenseMatrix(Matrix):
             result[new, new] = result[0, 0]
             return jax.device_put(result, may_alias=True)
 
-        return jax.tree.map(grown if size > self.size else lambda same: same, self)
+        return self.map_entries(grown if size > self.size else lambda same: same)
 
     def widen(self) -> "DenseMatrix":
-        return dataclasses.replace(self, values=widened(self.values, self.cut), cut=None)
+        return dataclasses.replace(self, values=joined(self.values, self.low), low=None)
 
     def row(self, i: Int[Array, ""]) -> Float[Array, " n"]:
         return self.values[i]
@@ -97,4 +102,4 @@ class DenseMatrix(Matrix):
 
     def scaled(self, scale: Float[Array, " n"]) -> "DenseMatrix":
         values = self.values * (scale[:, None] * scale[None])
-        return dataclasses.replace(self, values=values, cut=None)
+        return dataclasses.replace(self, values=values, low=None)

@@ -10,13 +10,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Float, Int
 
+from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import is_traced, library, namespace
-from .._core.padding import fine_bucket, padded
+from .._core.host import is_traced, namespace
+from .._core.padding import fine_bucket, on_device, padded
 from .._core.scaling import epsilon, exponent, power, safe_norm
-from . import inputs
 from .matrix import Matrix, matmul
-from .sliced import Columns, Product, cut_of, sliced_product, widened
+from .sliced import Columns, Product, sliced_product
 
 
 class FeatureMatrix(Matrix):
@@ -24,7 +24,7 @@ class FeatureMatrix(Matrix):
 
     features: Float[Array, "n d"]
     quality: Float[Array, " n"]
-    cut: Float[Array, " n"] | None = None  # with x64 on, what float32 lost of the quality
+    low: Float[Array, " n"] | None = None  # with x64 on, what float32 lost of the quality
     gathers = worst_roundoff = numpy = True
 
     @property
@@ -70,11 +70,14 @@ class FeatureMatrix(Matrix):
             return None
         size = fine_bucket(self.size)
         grown = lambda a: jax.device_put(padded(a, (size, *a.shape[1:])), may_alias=True)
-        return jax.tree.map(grown if size > self.size else lambda same: same, self)
+        return self.map_entries(grown if size > self.size else lambda same: same)
 
     def widen(self) -> "FeatureMatrix":
-        features, quality = self.features.astype(np.float64), widened(self.quality, self.cut)
-        return dataclasses.replace(self, features=features, quality=quality, cut=None)
+        features, quality = (
+            inputs.joined(self.features, None),
+            inputs.joined(self.quality, self.low),
+        )
+        return dataclasses.replace(self, features=features, quality=quality, low=None)
 
     def roundoff(self) -> float:
         return 4 + (2 * self.size**0.5 + self.rank) / 4
@@ -95,7 +98,7 @@ class FeatureMatrix(Matrix):
         return matmul(self.root(), self.root().T)
 
     def scaled(self, scale: Float[Array, " n"]) -> "FeatureMatrix":
-        return dataclasses.replace(self, quality=self.quality * scale, cut=None)
+        return dataclasses.replace(self, quality=self.quality * scale, low=None)
 
     def norm_bound(self, sums: Array | None) -> Array | None:
         return self._gram_bound(1) if self._stride() == 1 else None
@@ -143,20 +146,30 @@ def feature_matrix(X: Any, quality: Any) -> FeatureMatrix:
             "of lists use jax.vmap."
         )
     n, dtype = len(X), inputs.working_dtype(X.dtype)
-    quality = np.ones(n, dtype) if quality is None else inputs.as_array(quality, "quality")
-    if quality.shape not in ((), (n,)):
-        raise ValueError(f"quality must be a scalar or have shape ({n},), but has {quality.shape}.")
+    quality = np.ones(n, dtype) if quality is None else _as_quality(quality, n)
     with jax.ensure_compile_time_eval():
-        quality = library(quality).broadcast_to(quality, n)
         if not is_traced(X, quality):
             _require_balance(X, quality, dtype)
-        kept, cut = inputs.on_device(quality, dtype), None
-        if inputs.working_dtype(quality.dtype).itemsize > dtype.itemsize:
-            if is_traced(quality):
-                cut = (quality.astype(float) - kept.astype(float)).astype(dtype)
-            else:
-                cut = cut_of(quality.astype(float), dtype)
-        return FeatureMatrix(inputs.on_device(X, dtype), kept, cut)
+        kept, low = inputs.cast(quality, dtype)
+        matrix = FeatureMatrix(on_device(X, dtype), on_device(kept, dtype))
+        if inputs.x64_is_on():
+            return dataclasses.replace(matrix, low=jax.device_put(low))
+    exact = inputs.holds_exactly(dtype, X.dtype) and inputs.holds_exactly(dtype, quality.dtype)
+    return matrix.perturbed(narrowed=not exact)
+
+
+def _as_quality(quality: Any, n: int) -> Any:
+    """One weight for each item. A traced negative one becomes NaN, which a status reports."""
+    quality = inputs.as_diagonal(quality, n, "quality", "item")
+    if is_traced(quality):
+        quality = quality.astype(inputs.working_dtype(quality.dtype))
+        return jnp.broadcast_to(jnp.where(quality < 0, jnp.nan, quality), n)
+    if np.any(quality < 0):
+        raise ValueError(
+            f"quality must not be negative, but holds {np.nanmin(quality)}, which would count as "
+            "its size. For logits or other scores of either sign, pass np.exp(scores)."
+        )
+    return np.broadcast_to(quality, n)
 
 
 def _require_balance(X: Any, quality: Any, dtype: np.dtype) -> None:

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from . import inputs
+from .. import _inputs as inputs
+from .._inputs.tree import Tree, tree_of
 from .closure import Closure, result_of
 from .matrix import Matrix
-from .tree import Tree, tree_of
 
 
 class FunctionMatrix(Matrix):
@@ -93,7 +93,7 @@ def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatri
     eps = lambda dtype: float(jnp.finfo(dtype).eps)
     half = max(filter(inputs.half_dtype, held), key=eps, default=None)
     loss = max(map(eps, rounded | {dtype})) / eps(dtype)
-    return FunctionMatrix(closure, size, dtype, tree, loss, half=half)
+    return FunctionMatrix(closure, size, dtype, tree, loss).perturbed(half=half)
 
 
 def _call_mv(A: Any, vector: Array) -> Array:

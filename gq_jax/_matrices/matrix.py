@@ -1,7 +1,9 @@
 """What every kind of matrix answers for itself."""
 
 import abc
-from typing import Any, ClassVar
+import dataclasses
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core.host import namespace
 from .._core.mesh import lies_on_cpu
+from .perturbation import Perturbation
 from .sliced import Columns, Product
 
 
@@ -31,8 +34,12 @@ class Matrix(eqx.Module):
     numpy: ClassVar[bool] = False  # all that the survey asks of it works on NumPy leaves too
     sharded: ClassVar[bool] = False  # its rows lie on several devices
     on_cpu: bool = eqx.field(static=True, default_factory=lies_on_cpu, kw_only=True)
-    # The dtype that its entries were rounded to, if that is narrower than float32.
-    half: np.dtype | None = eqx.field(static=True, default=None, kw_only=True)
+    perturbation: Perturbation = eqx.field(default=Perturbation(), kw_only=True)
+
+    @property
+    def half(self) -> np.dtype | None:
+        """The dtype that its entries were rounded to, if that is narrower than float32."""
+        return self.perturbation.half
 
     @property
     def coarseness(self) -> float:
@@ -40,9 +47,9 @@ class Matrix(eqx.Module):
         return 0.0 if self.half is None else float(jnp.finfo(self.half).eps)
 
     @property
-    def entry_error(self) -> float:
-        """The share of `sqrt(A_ii A_jj)` by which an entry that is a sum over features can err."""
-        return float(jnp.finfo(self.dtype).eps) * (self.rank or 0) / 4
+    def entry_error(self) -> Any:
+        """The share of `sqrt(A_ii A_jj)` by which an entry can err beyond the usual, or None."""
+        return None if self.rank is None else float(jnp.finfo(self.dtype).eps) * self.rank / 4
 
     def entry_rounding(self, norm: Any) -> Any:
         """How far the usual rounding of the entries moves the eigenvalues, at this norm."""
@@ -125,9 +132,24 @@ class Matrix(eqx.Module):
         """The same matrix, set up for a loop of products. It is not to be kept or changed."""
         return self
 
-    def covering(self, spectrum: Any) -> Any:
-        """A spectrum that also allows for whatever was lost of the caller's input."""
-        return spectrum
+    def perturbed(self, perturbation: Perturbation | None = None, **changes: Any) -> Self:
+        """The same entries with another perturbation, or with some fields of its own changed."""
+        changed = dataclasses.replace(perturbation or self.perturbation, **changes)
+        return dataclasses.replace(self, perturbation=changed)
+
+    def map_entries(self, function: Callable[[Any], Any]) -> Self:
+        """The matrix with `function` applied to each of its arrays, and the same perturbation."""
+        return jax.tree.map(function, self.perturbed(Perturbation())).perturbed(self.perturbation)
+
+    def magnitude(self) -> Float[Array, ""]:
+        """About the greatest norm that a change of one unit in each entry's own size can have."""
+        sums = self.row_sums()
+        return 2 * self.diagonal().sum() if sums is None else sums.max()
+
+    @property
+    def paired(self) -> bool:
+        """Whether it keeps, beside its float32 entries, what those lost of the caller's."""
+        return False
 
     def padded(self) -> "Matrix | None":
         """A concrete matrix grown to its bucket, if it is small and of a kind that can be.

@@ -18,8 +18,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._core.mesh import accelerator_forced, on_each_device, shard_batch
+from .._inputs import joined
 from .kernel import KernelMatrix
 from .matrix import Matrix, matmul
+from .perturbation import Perturbation
 from .sparse import Pattern, Pieces, by_row, perron_bound, row_roundoff, rows_product
 
 
@@ -57,10 +59,10 @@ class ShardedMatrix(Matrix):
         def local(shared: tuple[Array, ...], share: "ShardedMatrix") -> Array:
             return function(jax.tree.map(lambda a: a[0], share), *shared)[: self.height]
 
-        return on_each_device(self.mesh, local, shared, self)[: self.rows]
+        return on_each_device(self.mesh, local, shared, self.perturbed(Perturbation()))[: self.rows]
 
     def widen(self) -> "ShardedMatrix":
-        return eqx.tree_at(lambda matrix: matrix.values, self, self.values.astype(jnp.float64))
+        return eqx.tree_at(lambda matrix: matrix.values, self, joined(self.values, None))
 
     def local_rows(self) -> dict[int, Any]:
         """This process's blocks of rows as NumPy or SciPy arrays, each under its first row."""
@@ -73,7 +75,7 @@ class ShardedMatrix(Matrix):
         for place, device in enumerate(self.mesh.devices.flat):
             start, stop = row_range(place, self.rows, self.mesh.size)
             if start < stop and device.process_index == jax.process_index():
-                own = jax.tree.map(lambda a, device=device: pick(a, device), self)
+                own = self.map_entries(lambda a, device=device: pick(a, device))
                 blocks[start] = own._on_host()[: stop - start]
         return blocks
 

@@ -12,9 +12,9 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.host import namespace
 from .._core.scaling import exponent, power
 
 Columns = Float[Array, "n w"]
@@ -45,10 +45,14 @@ def _plan(terms: int, digits: int) -> tuple[int, int]:
     return gain, next((s for s in range(1, 8) if enough(s)), 8)
 
 
-def _slices(values: Array, grid: Array, gain: int, count: int) -> tuple[list[Array], list[Array]]:
-    """Slices on ever finer grids, and what is left after each. Every operation is exact."""
-    grids = (grid * 2.0 ** (-gain * i) for i in range(count))
-    heads = [jnp.trunc(values * (1 / g)) * g for g in grids]
+def on_grid(values: Any, bits: Any) -> Any:
+    """The values truncated to multiples of `2**bits`, exactly, since nothing is divided."""
+    return namespace(values).trunc(values * power(-bits, values)) * power(bits, values)
+
+
+def _slices(values: Array, bits: Array, gain: int, count: int) -> tuple[list[Array], list[Array]]:
+    """Slices on ever finer grids from `2**bits` down, and what is left after each, all exact."""
+    heads = [on_grid(values, bits - gain * i) for i in range(count)]
     slices = [b - a for a, b in zip(heads, heads[1:], strict=False)]
     return [heads[0], *slices], [values - head for head in heads]
 
@@ -70,18 +74,22 @@ def sliced_product(
         unit: a power of two that brings the matrix near one.
     """
     # XLA would add two constants first, and so lose the low one of a pair.
-    (values, cut), (x, x_low) = jax.lax.optimization_barrier((entries, vector))
+    (values, values_low), (x, x_low) = jax.lax.optimization_barrier((entries, vector))
     info = jnp.finfo(unit.dtype)
     digits, u = info.nmant + 1, float(info.eps) / 2
     gain, count = _plan(terms, digits)
     flushed = float(info.tiny) * jnp.maximum(unit, 1)
     norm = jnp.maximum(row_sum * unit * (1 + 2 * (terms + 2) * u) + 4 * terms * flushed, 2**-20)
     peak = jnp.maximum(jnp.abs(x).max(axis=0, keepdims=True), 2**-20)
-    norm_2, peak_2 = (power(exponent(bound), x) for bound in (norm, peak))
-    a_slices, a_rests = _slices(values * unit, norm_2 * 2.0 ** (gain - digits), gain, count)
-    x_slices, x_rests = _slices(x, peak_2 * 2.0**-gain, gain, count)
+    norm_bits, peak_bits = exponent(norm), exponent(peak)
+    norm_2, peak_2 = power(norm_bits, x), power(peak_bits, x)
+    a_slices, a_rests = _slices(values * unit, norm_bits + gain - digits, gain, count)
+    x_slices, x_rests = _slices(x, peak_bits - gain, gain, count)
 
-    exact, low = [], apply(a_rests[-1] if cut is None else a_rests[-1] + cut * unit, x)
+    exact, low = (
+        [],
+        apply(a_rests[-1] if values_low is None else a_rests[-1] + values_low * unit, x),
+    )
     for i, a in enumerate(a_slices):
         columns = [*x_slices[: count - i], x_rests[count - i - 1] + x_low]
         *pieces, tail = jnp.split(apply(a, jnp.concatenate(columns, 1)), len(columns), -1)
@@ -92,22 +100,8 @@ def sliced_product(
         low += rounding
 
     tails = (count + 1) * 2.0 ** (-gain * count) * norm_2 * peak_2 + 3 * u * norm * peak
-    depth = terms + count + len(exact) + 4
+    # XLA may add a sparse product's terms straight onto another's, which doubles their roundings.
+    depth = 2 * terms + count + len(exact) + 4
     error = 1.5 * u * (depth * tails + len(exact) ** 2 * u * norm * peak)
     error += flushed * (8 * (count + 2) * terms) * (1 + norm) * (1 + peak)
     return Product(high, low, error + (0 if depth * u <= 1 / 4 else jnp.inf), norm)
-
-
-def cut_of(source: np.ndarray, dtype: Any) -> Array | None:
-    """What rounding a float64 array to `dtype` loses, or None if it loses nothing."""
-    if source.dtype == dtype:
-        return None
-    with np.errstate(over="ignore", invalid="ignore"):
-        cut = np.subtract(source, source.astype(dtype), out=np.empty(source.shape, dtype))
-    return jax.device_put(cut) if cut.any() else None
-
-
-def widened(values: Array, cut: Array | None) -> Array:
-    """The values in float64, with what was cut from them."""
-    values = values.astype(np.float64)
-    return values if cut is None else values + jax.lax.stop_gradient(cut).astype(np.float64)

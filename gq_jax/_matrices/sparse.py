@@ -1,4 +1,4 @@
-"""Sparse matrices in compressed rows. This is the only file that uses `jax.experimental.sparse`."""
+"""Sparse matrices in compressed rows."""
 
 import dataclasses
 from functools import partial
@@ -20,9 +20,11 @@ from .._core.host import in_numpy, namespace, scan
 from .._core.mesh import accelerator_forced, varying_like
 from .._core.padding import bucket, coarse_bucket, on_device, padded
 from .._core.scaling import epsilon
+from .._inputs import cast, joined
+from .._inputs.precision import Cast
 from .ellpack import IN_BOUNDS, Ellpack, Layout, lay_out
 from .matrix import Matrix
-from .sliced import Columns, Product, cut_of, sliced_product, widened
+from .sliced import Columns, Product, sliced_product
 
 _LONG_ROW = 64  # float32 rows with more entries are summed in pieces
 
@@ -167,7 +169,7 @@ class SparseMatrix(Matrix):
     portable: bool = eqx.field(static=True, default_factory=accelerator_forced)
     layout: Layout | None = None
     ellpack: Ellpack | None = None  # only during a run
-    cut: Float[Array, " nnz"] | None = None  # what float32 lost of the caller's float64 entries
+    low: Float[Array, " nnz"] | None = None  # what `values` lost of the caller's entries
     row_limit: int | None = eqx.field(static=True, default=None)  # a power of two, if it is known
     stored = sparse = worst_roundoff = numpy = True
 
@@ -192,6 +194,10 @@ class SparseMatrix(Matrix):
     @property
     def cost(self) -> float:
         return self.values.size
+
+    @property
+    def paired(self) -> bool:
+        return self.low is not None
 
     def for_run(self) -> "SparseMatrix":
         if self.layout is None or self.ellpack is not None or not self.local:
@@ -228,7 +234,7 @@ class SparseMatrix(Matrix):
         return min(self.row_limit or self.size, self.size)  # of entries stored twice, one is zero
 
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
-        entries, row_sum = (self.values, self.cut), self.row_sums().max()
+        entries, row_sum = (self.values, self.low), self.row_sums().max()
         times = lambda values, columns: product(True, self.portable, values, self.pattern, columns)
         return sliced_product(times, entries, row_sum, self.longest, unit, (x, x_low))
 
@@ -239,7 +245,7 @@ class SparseMatrix(Matrix):
 
     def widen(self) -> "SparseMatrix":
         return dataclasses.replace(
-            self, values=widened(self.values, self.cut), pieces=None, cut=None
+            self, values=joined(self.values, self.low), pieces=None, low=None
         )
 
     def roundoff(self) -> Array:
@@ -261,7 +267,7 @@ class SparseMatrix(Matrix):
 
     def scaled(self, scale: Float[Array, " n"]) -> "SparseMatrix":
         both = scale[self.pattern.rows] * scale[self.pattern.columns]
-        return dataclasses.replace(self, values=self.values * both, cut=None)
+        return dataclasses.replace(self, values=self.values * both, low=None)
 
     def to_dense(self) -> Float[Array, "n n"]:
         dense = jnp.zeros((self.size, self.size), self.dtype)
@@ -269,13 +275,13 @@ class SparseMatrix(Matrix):
 
     def to_host(self) -> scipy.sparse.csr_array:
         values = np.array(self.values, np.float64) + (
-            0 if self.cut is None else np.asarray(self.cut)
+            0 if self.low is None else np.asarray(self.low)
         )
         parts = (values, self.pattern.columns, self.pattern.indptr)
         return scipy.sparse.csr_array(jax.tree.map(np.array, parts), shape=(self.size,) * 2)
 
 
-def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_cut: bool = False) -> SparseMatrix:
+def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_low: bool = False) -> SparseMatrix:
     """Take a canonical CSR matrix. An empty one gets a stored zero, so that it can be indexed."""
     n = matrix.indptr.size - 1
     if matrix.nnz == 0:
@@ -288,12 +294,15 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_cut: bool = Fals
         pieces = Pieces(*(on_device(a, np.int32) for a in cut_rows(matrix.indptr, lengths.max())))
     elif limits.ELLPACK_SIZES[0] <= n + matrix.nnz <= limits.ELLPACK_SIZES[1]:
         layout = lay_out(matrix.indptr)
-    cut, limit = (
-        cut_of(matrix.data, dtype) if keep_cut else None,
-        1 << int(lengths.max() - 1).bit_length(),
+    values, low = cast(matrix.data, dtype)
+    return SparseMatrix(
+        on_device(values, dtype),
+        pattern,
+        pieces,
+        layout=layout,
+        low=jax.device_put(low) if keep_low else None,
+        row_limit=max(1 << int(lengths.max() - 1).bit_length(), 16),
     )
-    values = on_device(matrix.data, dtype)
-    return SparseMatrix(values, pattern, pieces, layout=layout, cut=cut, row_limit=max(limit, 16))
 
 
 def _padded(matrix: Any) -> SparseMatrix:
@@ -324,7 +333,7 @@ def _padded(matrix: Any) -> SparseMatrix:
         pattern=Pattern(indptr, indices(rows, size - 1), indices(columns, spread)),  # type: ignore
         pieces=pieces,
         layout=layout,
-        cut=None if matrix.cut is None else entries(matrix.cut),
+        low=None if matrix.low is None else entries(matrix.low),
         row_limit=matrix.row_limit and max(matrix.row_limit, _LONG_ROW),
     )
     return jax.device_put(grown, may_alias=True)
@@ -346,11 +355,10 @@ def cut_rows(indptr: np.ndarray, longest: int) -> tuple[np.ndarray, ...]:
     return ends, np.repeat(piece, np.diff(ends)), row
 
 
-def from_triplets(values: Array, rows: Array, columns: Array, n: int) -> SparseMatrix:
+def from_triplets(entries: Cast, rows: Array, columns: Array, n: int) -> SparseMatrix:
     """Sort and merge traced entries. Those out of range are padding, as in BCOO."""
     rows, columns = (jnp.append(index, n).astype(np.int32) for index in (rows, columns))
     inside = (rows < n) & (columns < n)
-    values = jnp.where(inside, jnp.pad(values, (0, 1)), 0)
     # Padding is spread over the diagonal, so that it makes no row long.
     spare = jnp.arange(rows.size, dtype=np.int32) % n
     rows, columns = jnp.where(inside, rows, spare), jnp.where(inside, columns, spare)
@@ -358,28 +366,14 @@ def from_triplets(values: Array, rows: Array, columns: Array, n: int) -> SparseM
     rows, columns, position = rows[order], columns[order], jnp.arange(rows.size)
     repeated = (rows == jnp.roll(rows, 1)) & (columns == jnp.roll(columns, 1))
     first = lax.cummax(jnp.where(repeated, 0, position))
-    values = jax.ops.segment_sum(values[order], first, rows.size, indices_are_sorted=True)
+
+    def merged(values: Array) -> Array:
+        values = jnp.where(inside, jnp.pad(values, (0, 1)), 0)
+        return jax.ops.segment_sum(values[order], first, rows.size, indices_are_sorted=True)
+
+    values, low = jax.tree.map(merged, entries)
     indptr = jnp.cumsum(jnp.bincount(rows + 1, length=n + 1)).astype(np.int32)
-    return SparseMatrix(values, Pattern(indptr, rows, columns))
-
-
-def is_jax_sparse(matrix: Any) -> bool:
-    """Whether this is a BCOO or BCSR array."""
-    return isinstance(matrix, jsparse.BCOO | jsparse.BCSR)
-
-
-def is_sparse(matrix: Any) -> bool:
-    """Whether this is a sparse array of SciPy or of JAX."""
-    return scipy.sparse.issparse(matrix) or is_jax_sparse(matrix)
-
-
-def triplets(matrix: Any) -> tuple[Array, Array, Array]:
-    """The values, rows and columns of a BCOO or BCSR matrix."""
-    if isinstance(matrix, jsparse.BCSR):
-        matrix = matrix.to_bcoo()
-    if matrix.n_batch or matrix.n_dense:
-        matrix = jsparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0)
-    return matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
+    return SparseMatrix(values, Pattern(indptr, rows, columns), low=low)
 
 
 def perron_bound(matrix: Any, sums: Array) -> Array:

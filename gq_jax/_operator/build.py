@@ -1,24 +1,24 @@
 """Making an operator of whatever the user has."""
 
-import dataclasses
 from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import as_arrays, in_numpy, is_traced, library
+from .._core.scaling import epsilon
 from .._core.status import Status, report, warn
-from .._matrices import inputs
 from .._matrices.convert import as_matrix
 from .._matrices.features import feature_matrix
-from .._matrices.kernel import ENTRY_ROUNDING, kernel_matrix
-from .._matrices.matrix import Matrix
+from .._matrices.kernel_input import kernel_matrix
+from .._matrices.perturbation import warn_if_indefinite
 from .._matrices.sharded import examining
 from .operator import Operator, Spectrum, placed
+from .precision import ready
 from .spectrum import Effort, find_spectrum, inherit
 
 
@@ -34,14 +34,14 @@ def as_operator(
     """Prepare a symmetric positive definite matrix, and find its spectral interval once.
 
     Args:
-        A: a dense array, a SciPy, BCOO or BCSR sparse matrix, a function that multiplies one
+        A: a dense array, a sparse matrix of SciPy or JAX, a function that multiplies one
             vector, an object with an `mv` method, or an operator.
         lambda_min: a lower bound on the eigenvalues, ridge included. Left out, it is proved
             where that is affordable, and otherwise estimated with a warning.
         lambda_max: an upper bound on them.
         ridge: means `A + ridge * I` and says that A is positive semidefinite, which proves
             `lambda_min` unless it is lost in the rounding of A's entries. A vector adds one value
-            to each diagonal entry.
+            to each diagonal entry, and so does a pytree in the structure of `like`.
         size: the number of rows, for a function.
         like: in place of `size`, for a function of a pytree: one such pytree, such as a model's
             parameters. Only its shapes and dtypes are read. Vectors are then pytrees too.
@@ -88,7 +88,7 @@ def kernel_operator(
 
     Raises:
         ValueError: if the kernel cannot run inside JAX, does not return one real scalar, or is
-            found not to be semidefinite.
+            found to be indefinite even with its ridge.
 
     Source:
         That of `as_operator`.
@@ -101,13 +101,9 @@ def kernel_operator(
         ```
     """
     matrix = kernel_matrix(kernel, points)
-    effort = "estimate" if matrix.size <= limits.DENSE_ROWS else "survey"
+    effort = "estimate" if matrix.size <= limits.DENSE_ROWS or is_traced(ridge) else "survey"
     op = build(matrix, lambda_min=lambda_min, lambda_max=lambda_max, ridge=ridge, effort=effort)
-    op, inexact = _checked(op), np.asarray(ENTRY_ROUNDING * np.finfo(op.dtype).eps, op.dtype)
-    with jax.ensure_compile_time_eval():
-        inexact = jax.device_put(inexact) if matrix.cut is None else inexact + matrix.cut.share
-    truncated = _is_cut(points, matrix)
-    return dataclasses.replace(op, truncated=truncated, inexact=inexact)
+    return _checked(op)
 
 
 def feature_operator(X: Any, ridge: ArrayLike = 0.0, quality: ArrayLike | None = None) -> Operator:
@@ -118,7 +114,8 @@ def feature_operator(X: Any, ridge: ArrayLike = 0.0, quality: ArrayLike | None =
     Args:
         X: one row of d features for each item. It sets the precision.
         ridge: a scalar, or one value per item. Samplers need none; forms do, unless n <= d.
-        quality: q, one weight per item, such as a relevance score. None means all ones.
+        quality: q, one weight per item that is not negative, such as a relevance score. None means
+            all ones.
 
     Returns:
         An `Operator` that takes no more memory than X.
@@ -136,8 +133,7 @@ def feature_operator(X: Any, ridge: ArrayLike = 0.0, quality: ArrayLike | None =
         ```
     """
     matrix = feature_matrix(X, quality)
-    op = build(matrix, ridge=ridge, effort="survey")
-    return _checked(dataclasses.replace(op, truncated=_is_cut(X, matrix)))
+    return _checked(build(matrix, ridge=ridge, effort="estimate" if is_traced(ridge) else "survey"))
 
 
 def _checked(op: Operator) -> Operator:
@@ -147,20 +143,24 @@ def _checked(op: Operator) -> Operator:
     status = int(op.spectrum.status)
     if status >= Status.NOT_POSITIVE_DEFINITE:
         report(status)
-    if status == Status.OK and not is_traced(op):
-        # A cut that clears any proof has given its own warning.
-        covered = op.matrix.covering(op.spectrum._replace(lower_proved=np.True_)).lower_proved
-        if covered and not op.spectrum.lower_proved and np.all(np.asarray(op.ridge) > 0):
-            half, enough = op.matrix.half, 4 * op.matrix.entry_rounding(float(op.lambda_max))
-            wider = ", or work in float64." if op.dtype == np.float32 else "."
-            if half is not None:
-                wider = ", form the matrix in float32, or pass embeddings to gq.feature_operator."
-            warn(
-                f"The ridge is lost in the {half or op.dtype} rounding of the matrix's entries, "
-                "which may leave it indefinite, so the bounds are not certified. "
-                f"Raise the ridge above {enough:.1g}{wider}"
-            )
+    if status != Status.OK or is_traced(op) or op.spectrum.floor.known:
+        return op
+    if np.all(np.asarray(op.ridge) > 0) and op.ridge_is_floor:
+        if not warn_if_indefinite(op.matrix.perturbation.semidefinite):
+            _warn_of_lost_ridge(op)
     return op
+
+
+def _warn_of_lost_ridge(op: Operator) -> None:
+    half, enough = op.matrix.half, 4 * op.matrix.entry_rounding(float(op.lambda_max))
+    wider = ", or work in float64." if op.dtype == np.float32 else "."
+    if half is not None:
+        wider = ", form the matrix in float32, or pass embeddings to gq.feature_operator."
+    warn(
+        f"The ridge is lost in the {half or op.dtype} rounding of the matrix's entries, "
+        "which may leave it indefinite, so the bounds are not certified. "
+        f"Raise the ridge above {enough:.1g}{wider}"
+    )
 
 
 def build(
@@ -175,70 +175,85 @@ def build(
     solver: Any = None,
 ) -> Operator:
     """`as_operator`, with faults in the values left in the spectrum's status for the caller."""
-    ridge = inputs.as_nonnegative(ridge, "ridge")
-    has_ridge = (type(ridge) is not float or ridge > 0) and (is_traced(ridge) or np.any(ridge))
-    unchanged = lambda_min is None and lambda_max is None and not has_ridge
-    if isinstance(A, Operator) and unchanged and (A.searched or effort != "estimate"):
-        return placed(A)
     if effort == "estimate":
         inputs.require_real_form(A, "The matrix")
     check_interval(lambda_min, lambda_max)
+    old = ready(A) if isinstance(A, Operator) else None
+    if old is not None and lambda_min is None and lambda_max is None and _is_zero(ridge):
+        if old.searched or effort != "estimate":
+            return old
     # Concrete inputs are examined on the host even when the caller is being traced.
-    with examining(A.matrix if isinstance(A, Operator) else A):
-        matrix, unchecked = (
-            (A.matrix, False) if isinstance(A, Operator) else as_matrix(A, size, like)
-        )
-        if np.shape(ridge) not in ((), (matrix.size,)):
-            raise ValueError(
-                f"ridge must be a scalar or have shape ({matrix.size},), but has {np.shape(ridge)}."
-            )
-        proves = has_ridge and (is_traced(ridge) or bool(np.all(np.asarray(ridge) > 0)))
-        with np.errstate(over="ignore"):  # the survey reports an infinity
-            xp = jnp if is_traced(ridge, A.ridge if isinstance(A, Operator) else 0) else np
-            given, ridge = ridge, xp.array(ridge, matrix.dtype)
-        inherits = isinstance(A, Operator) and A.searched and lambda_min is None
-        total = ridge + xp.asarray(A.ridge) if isinstance(A, Operator) else ridge
+    with examining(A if old is None else old.matrix):
+        matrix, unchecked = as_matrix(A, size, like) if old is None else (old.matrix, False)
+        given = inputs.as_diagonal(ridge, matrix.size, "ridge", "row", matrix.tree)
+        given = inputs.as_nonnegative(given, "ridge")
+        has_ridge = is_traced(given) or bool(np.all(given > 0))
+        xp = library(given, None if old is None else old.ridge)
+        added = xp.array(inputs.cast(given, matrix.dtype).value)  # the survey reports an infinity
+        total = added if old is None else added + xp.asarray(old.ridge)
+        inherits = old is not None and old.searched and lambda_min is None
+        denied = _denies(lambda_min, total) and not (old is None and lambda_min is ridge)
+        ridge_is_floor = not denied and (old is None or old.ridge_is_floor)
         spectrum = find_spectrum(
             matrix,
             total,
             lambda_min=lambda_min,
             lambda_max=lambda_max,
-            has_ridge=bool(proves),
+            has_ridge=has_ridge,
+            ridge_is_floor=ridge_is_floor,
             effort="survey" if inherits else effort,
             check_symmetry=unchecked,
             solver=solver,
         )
-        if isinstance(A, Operator):
+        if old is not None:
             keep = (lambda_min is None, lambda_max is None)
             with np.errstate(all="ignore"):
-                both = (spectrum, A.spectrum, ridge)
+                both = (spectrum, old.spectrum, added)
                 on_host = not (is_traced(both) or matrix.sharded)
                 spectrum = inherit(*(in_numpy(both) if on_host else both), *keep)
         total, spectrum = as_arrays((total, spectrum))
-    searched = effort == "estimate" or lambda_min is not None or bool(proves) or inherits
-    cut, moderate = _is_cut(A, matrix), _moderate(spectrum)
-    inexact, ridge_cut = getattr(A, "inexact", None), _ridge_cut(A, given, total)
-    op = Operator(matrix, total, spectrum, None, searched, cut, moderate, inexact, ridge_cut)
+        ridge_low = _ridge_low(old, given, total)
+    op = Operator(
+        matrix,
+        total,
+        spectrum,
+        searched=effort == "estimate" or lambda_min is not None or has_ridge or inherits,
+        moderate=_moderate(spectrum),
+        ridge_low=ridge_low,
+        double=matrix.dtype == np.float64,
+        ridge_is_floor=ridge_is_floor,
+    )
     return placed(op)
 
 
-def _ridge_cut(A: Any, given: Any, total: Array) -> Array | None:
-    if total.dtype == inputs.working_dtype(np.dtype(float)):
+def _is_zero(ridge: Any) -> bool:
+    return isinstance(ridge, int | float | np.number) and ridge == 0
+
+
+def _denies(lambda_min: Any, ridge: Any) -> bool:
+    """Whether a `lambda_min` may lie under the ridge, and so deny that the rest is semidefinite."""
+    if lambda_min is None:
+        return False
+    if is_traced(ridge):
+        return True
+    least = np.min(ridge)
+    return bool(least > 0 and (is_traced(lambda_min) or lambda_min < least * (1 - epsilon(ridge))))
+
+
+def _ridge_low(old: Operator | None, given: Any, total: Array) -> Array | None:
+    """What float32 lost of the ridge, if float64 is at hand and nothing was lost for good."""
+    if total.dtype == np.float64 or not inputs.x64_is_on():
         return None
-    parts = [given, *((A.ridge, A.ridge_cut) if isinstance(A, Operator) else ())]
+    if old is not None and old.ridge_low is None:
+        return None
+    parts = [given, *(() if old is None else (old.ridge, old.ridge_low))]
     xp = library(parts, total)
-    whole = sum(xp.asarray(part, np.float64) for part in parts if part is not None)
-    return jax.device_put(whole - xp.asarray(total, np.float64))
+    wide = lambda part: inputs.cast(xp.asarray(part), np.float64).value
+    return jax.device_put(sum(map(wide, parts)) - wide(total))
 
 
 def _moderate(spectrum: Spectrum) -> bool:
     return not is_traced(spectrum) and 1e-12 < float(spectrum.backward_error) < 1e12
-
-
-def _is_cut(source: Any, matrix: Matrix) -> bool:
-    if isinstance(source, Operator):
-        return source.truncated
-    return matrix.dtype == np.float32 and inputs.is_double(source)
 
 
 def check_interval(lambda_min: Any, lambda_max: Any) -> None:

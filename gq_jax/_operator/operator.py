@@ -11,10 +11,12 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.host import is_traced, remembered
+from .. import _inputs as inputs
+from .._core.host import as_arrays, is_traced, remembered
 from .._core.mesh import lies_on_cpu
 from .._matrices.matrix import Matrix
-from .._matrices.sliced import widened
+from .._matrices.perturbation import unless_refuted
+from .floor import Floor
 
 # How far a question is taken: to the end of the cheap bounds, on from there by accurate residuals,
 # by those with a factorisation if need be, or by those alone for a proof.
@@ -24,15 +26,19 @@ Pursuit = Literal["cheap", "residual", "factor", "proof"]
 class Spectrum(NamedTuple):
     """An interval that holds the eigenvalues, and how far it can be trusted."""
 
-    lower: Float[Array, ""]
+    floor: Floor
     upper: Float[Array, ""]
     backward_error: Float[Array, ""]  # of a product, in units of eps and of the vector's norm
-    lower_proved: Bool[Array, ""]
     upper_proved: Bool[Array, ""]
     singular: Bool[Array, ""]  # semidefinite only: a kernel for samplers, but it has no inverse
     status: Int[Array, ""]  # a fault that was found in the matrix
     # A lower end, given or shown by worst-case bounds. Zero: none yet. Negative: none can be.
     verified: Any = None
+
+    @property
+    def lower(self) -> Float[Array, ""]:
+        """The lower end."""
+        return self.floor.value
 
 
 class Preconditioner(eqx.Module):
@@ -70,10 +76,11 @@ class Operator(eqx.Module):
     spectrum: Spectrum
     preconditioner: Preconditioner | None = None
     searched: bool = eqx.field(static=True, default=True)  # False: lambda_min is still to be found
-    truncated: bool = eqx.field(static=True, default=False)  # float64 data was cut to float32
     moderate: bool = eqx.field(static=True, default=False)  # its scale is known to be ordinary
-    inexact: Float[Array, ""] | None = None  # the relative error of entries that were computed
-    ridge_cut: Array | None = None  # with x64 on, what float32 lost of the ridge, for `widen`
+    ridge_low: Array | None = None  # with x64 on, what float32 lost of the ridge, in float64
+    double: bool = eqx.field(static=True, default=False)  # it was made in float64
+    # False once a lambda_min was given under the ridge, which denies that the rest is semidefinite.
+    ridge_is_floor: bool = eqx.field(static=True, default=True)
     faint: bool = eqx.field(static=True, default=False)  # this call's vectors may be near underflow
     pursuit: Pursuit = eqx.field(static=True, default="cheap")  # set only for the length of a call
 
@@ -105,14 +112,18 @@ class Operator(eqx.Module):
     @property
     def certified(self) -> Bool[Array, ""]:
         """Whether bounds rest on a given or proved interval, and not on an estimate."""
-        return working_spectrum(self).lower_proved
+        known = unless_refuted(floor_of(self).known, self.matrix.perturbation.credible)
+        with jax.ensure_compile_time_eval():
+            return as_arrays(known)
 
     def mv(self, vector: Any) -> Any:
-        """The product with one vector, ridge included. That with a pytree is a pytree."""
+        """The product, ridge included, with a vector or a pytree. Leading axes are a batch."""
         tree = self.matrix.tree
-        if tree is not None and tree.holds(vector):
-            return tree.unravel(_times(self, tree.ravel(vector, "vector")))
-        return _times(self, vector)
+        product = _times(self, inputs.as_vectors(vector, self.size, "vector", tree))
+        return tree.unravel(product) if tree is not None and tree.holds(vector) else product
+
+    def __hash__(self) -> int:
+        return id(self)  # `jax.jit(op.mv)` needs one, and arrays have none
 
     def __repr__(self) -> str:
         head = f"Operator({type(self.matrix).__name__}, size={self.size}, {self.dtype}"
@@ -127,6 +138,11 @@ def working_spectrum(op: Operator) -> Spectrum:
     return (op.preconditioner and op.preconditioner.spectrum) or op.spectrum
 
 
+def floor_of(op: Operator) -> Floor:
+    """The floor that its bounds rest on."""
+    return working_spectrum(op).floor
+
+
 def for_quadrature(op: Operator) -> Operator:
     """The operator less any preconditioner whose spectrum is unknown."""
     unknown = op.preconditioner is not None and op.preconditioner.spectrum is None
@@ -138,11 +154,15 @@ def multiply(op: Operator, columns: Float[Array, "n w"], scale: Any = 1) -> Floa
     return op.matrix.shifted_product(columns, op.ridge, scale)
 
 
-def _times(op: Operator, vector: Any) -> Float[Array, " n"]:
-    vector = jnp.asarray(vector, op.dtype)
-    if not is_traced(vector):
-        return multiply(op, vector[:, None])[:, 0]
-    return op.matrix.linear_product(vector[:, None])[:, 0] + op.ridge * vector
+def _times(op: Operator, vectors: Any) -> Float[Array, "*batch n"]:
+    inputs.require_alive(op)
+    rows = jnp.asarray(inputs.cast(vectors, op.dtype).value)
+    columns = rows[:, None] if rows.ndim == 1 else rows.reshape(-1, op.size).T
+    if is_traced(rows):
+        image = op.matrix.linear_product(columns) + op.ridge.reshape(-1, 1) * columns
+    else:
+        image = multiply(op, columns)
+    return image[:, 0] if rows.ndim == 1 else image.T.reshape(rows.shape)
 
 
 def placed(op: Operator) -> Operator:
@@ -175,27 +195,3 @@ def to_host(matrix: Matrix, ridge: Any) -> Any:
         return scipy.sparse.csr_array(host + scipy.sparse.diags_array(added))
     host[np.diag_indices(matrix.size)] += added
     return host
-
-
-def widen(op: Operator) -> Operator:
-    """The operator in float64, or itself if its precision is fixed."""
-    if op.preconditioner is not None:
-        return op
-    matrix = op.matrix.widen()
-    if matrix.dtype == op.dtype:
-        return op
-
-    def cast(leaf: Any) -> Array:
-        return leaf.astype(matrix.dtype) if eqx.is_inexact_array(leaf) else leaf
-
-    ridge, spectrum, inexact = jax.tree.map(cast, (op.ridge, op.spectrum, op.inexact))
-    error = spectrum.backward_error * matrix.roundoff() / cast(jnp.asarray(op.matrix.roundoff()))
-    spectrum = spectrum._replace(backward_error=error)
-    return dataclasses.replace(
-        op,
-        matrix=matrix,
-        ridge=widened(ridge, op.ridge_cut),
-        spectrum=spectrum,
-        inexact=inexact,
-        ridge_cut=None,
-    )

@@ -31,8 +31,8 @@ def _operator(op: Operator) -> Operator | None:
     if op.preconditioner is not None or is_traced(op) or (matrix := _matrix(op.matrix)) is None:
         return None
     grown = lambda a: jax.device_put(padded(a, matrix.size, np.asarray(a)[0])) if a.ndim else a
-    ridge, cut = jax.tree.map(grown, (op.ridge, op.ridge_cut))
-    return dataclasses.replace(op, matrix=matrix, ridge=ridge, ridge_cut=cut)
+    ridge, low = jax.tree.map(grown, (op.ridge, op.ridge_low))
+    return dataclasses.replace(op, matrix=matrix, ridge=ridge, ridge_low=low)
 
 
 def in_buckets(

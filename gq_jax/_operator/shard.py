@@ -10,10 +10,12 @@ import scipy.sparse
 from jax.sharding import Mesh
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.mesh import as_mesh, by_first_axis, on_each_device, replicated
-from .._matrices import inputs, sparse
-from .._matrices.kernel import kernel_matrix
+from .._matrices import sparse
+from .._matrices.kernel_input import kernel_matrix
+from .._matrices.perturbation import Perturbation
 from .._matrices.sharded import ShardedDense, ShardedKernel, ShardedMatrix, ShardedSparse, row_range
 
 Blocks = dict[int, Any]  # by the place of their device in the mesh
@@ -48,9 +50,8 @@ def split_rows(rows: Any, *, mesh: Mesh, size: int | None = None) -> ShardedMatr
     """
     mesh = as_mesh(mesh)
     if not callable(rows):
-        whole: Any = inputs.as_csr(rows) if scipy.sparse.issparse(rows) else _as_dense(rows, "rows")
-        inputs.require_real(whole.dtype, "rows")
-        n = inputs.require_square(np.shape(whole))
+        whole = _sliceable(rows, "rows")
+        n = inputs.require_square(whole.shape)
         if size not in (None, n):
             raise ValueError(f"size is {size}, but the matrix has {n} rows. Leave size out.")
         if isinstance(whole, jax.Array):
@@ -89,13 +90,20 @@ def split_kernel(
         ```
     """
     whole = kernel_matrix(kernel, points)
-    return ShardedKernel(whole.kernel, whole.points, whole.precision, as_mesh(mesh), cut=whole.cut)
+    split = ShardedKernel(whole.kernel, whole.points, whole.precision, as_mesh(mesh))
+    return split.perturbed(whole.perturbation)
 
 
-def _as_dense(value: Any, name: str) -> Any:
-    if sparse.is_jax_sparse(value):
+def _sliceable(value: Any, name: str) -> Any:
+    """Real rows in CSR or as an array. A JAX array stays where it lies."""
+    if inputs.is_jax_sparse(value):
         raise ValueError(f"{name} is a JAX sparse array. Pass a SciPy one, which can be sliced.")
-    return value if isinstance(value, jax.Array) else inputs.as_array(value, name)
+    if scipy.sparse.issparse(value):
+        return inputs.as_csr(value)
+    if not isinstance(value, jax.Array):
+        return inputs.as_array(value, name)
+    inputs.require_real(value.dtype, name)
+    return value
 
 
 def _from_array(whole: Array, mesh: Mesh) -> ShardedDense:
@@ -109,7 +117,9 @@ def _from_array(whole: Array, mesh: Mesh) -> ShardedDense:
         return values, height * jnp.arange(mesh.size, dtype=np.int32)
 
     values, first = jax.jit(shard, out_shardings=layout)(whole)
-    return ShardedDense(values, first, n, mesh, half=inputs.half_dtype(whole.dtype))
+    narrowed = values.dtype == np.float32 and not inputs.holds_exactly(values.dtype, whole.dtype)
+    matrix = ShardedDense(values, first, n, mesh)
+    return matrix.perturbed(half=inputs.half_dtype(whole.dtype), narrowed=narrowed)
 
 
 def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> ShardedMatrix:
@@ -125,13 +135,14 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
         )
     ((itemsize, is_sparse, half),) = kinds
     dtype = np.dtype(f"f{itemsize}")
+    lost = Perturbation(half=_HALVES[half], narrowed=bool(facts[:, 5].any()))
     first = _stack(mesh, {place: np.int32(ends[0]) for place, ends in ranges.items()})
     if not is_sparse:
         take = lambda place: blocks.pop(place, np.zeros((0, n))).astype(dtype, copy=False)
         values = {p: _put(mesh, p, _padded(take(p), height, 0)) for p in places}
-        return ShardedDense(_join(mesh, values), first, n, mesh, half=_HALVES[half])
+        return ShardedDense(_join(mesh, values), first, n, mesh, perturbation=lost)
 
-    entries, longest = (max(1, int(most)) for most in facts[:, 3:].max(axis=0))
+    entries, longest = (max(1, int(most)) for most in facts[:, 3:5].max(axis=0))
     values, patterns, indptrs = {}, {}, {}
     for place in places:
         block = blocks.pop(place, scipy.sparse.csr_array((1, n)))
@@ -143,7 +154,14 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
         indptrs[place] = indptr
     pieces = _pieces(mesh, indptrs, longest) if sparse.needs_pieces(dtype, longest) else None
     return ShardedSparse(
-        _join(mesh, values), first, n, mesh, _join(mesh, patterns), pieces, longest
+        _join(mesh, values),
+        first,
+        n,
+        mesh,
+        _join(mesh, patterns),
+        pieces,
+        longest,
+        perturbation=lost,
     )
 
 
@@ -155,28 +173,31 @@ def _read(rows: Callable[[int, int], Any], start: int, stop: int, n: int) -> Any
             f"{name} is traced. Split the matrix outside jit and grad and differentiate in its "
             "values, or pass a whole dense array."
         )
-    is_sparse = scipy.sparse.issparse(block)
-    block = block if is_sparse else np.asarray(_as_dense(block, name))
-    inputs.require_real(block.dtype, name)
+    block = _sliceable(block, name)
     if block.shape != (stop - start, n):
         raise ValueError(
             f"{name} must return those rows with all their columns, in shape "
             f"{(stop - start, n)}, but its shape is {block.shape}."
         )
-    return inputs.as_csr(block) if is_sparse else block
+    return np.asarray(block) if isinstance(block, jax.Array) else block
 
 
 def _facts(block: Any) -> tuple[int, ...]:
-    """Its itemsize, whether it is sparse, its place in `_HALVES`, its entries, its longest row."""
+    """What the processes must agree on about a block.
+
+    That is its itemsize, whether it is sparse, its place in `_HALVES`, its entries, its longest
+    row, and whether float32 cuts it.
+    """
     if block is None:
-        return 0, 0, 0, 0, 0
+        return 0, 0, 0, 0, 0, 0
     itemsize = inputs.working_dtype(block.dtype).itemsize
+    narrowed = itemsize == 4 and not inputs.holds_exactly(np.dtype(np.float32), block.dtype)
     if not scipy.sparse.issparse(block):
         half = inputs.half_dtype(block.dtype)
         if half is not None and half not in _HALVES[1:]:
             raise ValueError(f"Blocks of {half} cannot be split. Pass the whole as a JAX array.")
-        return itemsize, 0, 0 if half is None else _HALVES.index(half), 0, 0
-    return itemsize, 1, 0, block.nnz, np.diff(block.indptr).max()
+        return itemsize, 0, 0 if half is None else _HALVES.index(half), 0, 0, narrowed
+    return itemsize, 1, 0, block.nnz, np.diff(block.indptr).max(), narrowed
 
 
 def _pieces(mesh: Mesh, indptrs: Blocks, longest: int) -> sparse.Pieces:

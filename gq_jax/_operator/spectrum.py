@@ -7,12 +7,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
+from jax.custom_batching import sequential_vmap
 from jaxtyping import Array
 
 from .._core import limits
 from .._core.host import as_arrays, fixed, in_numpy, is_traced, namespace
+from .._core.mesh import varying_like
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault, warn
+from .._inputs import round_towards
 from .._linalg.gershgorin import dominance
 from .._linalg.lanczos import estimate_lower_bound
 from .._linalg.least_eigenvalue import (
@@ -23,31 +26,11 @@ from .._linalg.least_eigenvalue import (
 )
 from .._linalg.survey import Survey, survey
 from .._matrices.matrix import Matrix
+from .._matrices.perturbation import unless_refuted
+from .floor import Floor
 from .operator import Spectrum, to_host
 
 Effort = Literal["survey", "prove", "estimate"]
-
-
-def round_towards(value: Any, dtype: Any, direction: float) -> Array:
-    """A bound in the working precision, never rounded the wrong way."""
-    if is_traced(value):
-        value = jax.lax.stop_gradient(value)
-        rounded = value.astype(dtype)
-        wrong = direction * (rounded.astype(value.dtype) - value) < 0
-        beyond = jnp.nextafter(rounded, np.array(direction * np.inf, dtype))
-        beyond = jnp.where(rounded == 0, direction * np.finfo(dtype).tiny, beyond)
-        return jnp.where(wrong, beyond, rounded)
-    with np.errstate(over="ignore", invalid="ignore"):
-        exact = np.asarray(value, np.float64)
-        rounded = exact.astype(dtype)
-        wrong = direction * (rounded - exact) < 0
-        rounded = np.where(
-            wrong, np.nextafter(rounded, np.array(direction * np.inf, dtype)), rounded
-        )
-    # A subnormal number would be flushed, which may be the wrong way.
-    tiny = np.finfo(dtype).tiny
-    flushed = (direction * rounded > 0) & (np.abs(rounded) < tiny)
-    return np.where(flushed, direction * tiny, rounded)  # type: ignore
 
 
 def find_spectrum(
@@ -57,6 +40,7 @@ def find_spectrum(
     lambda_min: Any = None,
     lambda_max: Any = None,
     has_ridge: bool = False,
+    ridge_is_floor: bool = True,
     effort: Effort = "estimate",
     check_symmetry: bool = False,
     solver: Any = None,
@@ -65,7 +49,8 @@ def find_spectrum(
 
     This chooses the source of the lower end: the caller, the ridge or Gershgorin's discs, a proof
     on the host or, if traced, on the device, and last an estimate. `effort` says how far to go.
-    A `solver` applies a preconditioner, which speeds the proof.
+    A `solver` applies a preconditioner, which speeds the proof. The ridge is a lower end only if
+    `ridge_is_floor`, and it ends the search only if the caller `has_ridge`.
     """
     matrix, ridge = fixed((matrix, ridge))
     low, high = (
@@ -75,12 +60,12 @@ def find_spectrum(
     facts = survey(matrix, ridge, check_symmetry=check_symmetry, ceiling=high)
     ridge = in_numpy(ridge) if namespace(facts) is np else ridge
     with np.errstate(all="ignore"):
-        spectrum = (_combine if namespace(facts, low, high) is np else _combined)(
-            facts, ridge, low, high
-        )
+        trusted = unless_refuted(np.bool_(ridge_is_floor), matrix.perturbation.semidefinite)
+        combine = _combine if namespace(facts, low, high, trusted) is np else _combined
+        spectrum = combine(facts, ridge, trusted, low, high)
     if lambda_min is None and effort != "survey":
         spectrum = _with_lower_end(matrix, ridge, facts, spectrum, has_ridge, effort, solver)
-    return matrix.covering(as_arrays(spectrum))
+    return as_arrays(spectrum)
 
 
 def _with_lower_end(
@@ -92,55 +77,85 @@ def _with_lower_end(
     effort: Effort,
     solver: Any,
 ) -> Spectrum:
-    if has_ridge:
-        if is_traced(spectrum) or spectrum.lower_proved or spectrum.status != Status.OK:
+    if has_ridge and is_traced(ridge):
+        return _search_if_ridge_is_zero(matrix, ridge, facts, spectrum, effort)
+    if has_ridge and np.min(np.asarray(ridge)) > 0:
+        if is_traced(spectrum) or spectrum.floor.known or spectrum.status != Status.OK:
             return spectrum
-        # The ridge is lost in the rounding of the entries, so only those can prove anything.
-        found = _search_on_host(matrix, ridge, facts, _proved_part(spectrum), "prove")
+        # The ridge is no floor, or is lost in rounding, so only the entries can prove anything.
+        found = _search_on_host(matrix, ridge, facts, _known_part(spectrum), "prove")
         return found if found.lower > 0 else spectrum
-    spectrum = _proved_part(spectrum)
+    return _search(matrix, ridge, facts, spectrum, effort, solver)
+
+
+def _search(
+    matrix: Matrix,
+    ridge: Array,
+    facts: Survey,
+    spectrum: Spectrum,
+    effort: Effort,
+    solver: Any = None,
+    quiet: bool = False,
+) -> Spectrum:
+    spectrum = _known_part(spectrum)
     if matrix.rank is not None and matrix.rank < matrix.size:
         return spectrum._replace(singular=spectrum.lower <= 0)
+    if is_traced(spectrum) and matrix.size <= limits.DENSE_ROWS:
+        return _search_on_device(matrix, ridge, facts, spectrum)
     if is_traced(spectrum):
-        return _search_on_device(matrix, ridge, facts, spectrum, effort)
+        return _estimate(matrix, ridge, spectrum, effort, quiet)
     if spectrum.status != Status.OK or spectrum.lower > 1e-2 * facts.least_diagonal:
         return spectrum
     return _search_on_host(matrix, ridge, facts, spectrum, effort, solver)
 
 
-def _proved_part(spectrum: Spectrum) -> Spectrum:
+def _search_if_ridge_is_zero(
+    matrix: Matrix, ridge: Array, facts: Survey, spectrum: Spectrum, effort: Effort
+) -> Spectrum:
+    """The search for a traced ridge. Under `vmap` it goes in turn, so that others skip the work."""
+
+    @sequential_vmap
+    def search(given: tuple[Matrix, Array, Survey, Spectrum]) -> Spectrum:
+        found = lambda: varying_like(_search(*given, effort, quiet=True), given)
+        return jax.lax.cond(given[1].min() > 0, lambda: varying_like(given[3], given), found)
+
+    return search((matrix, ridge, facts, spectrum))
+
+
+def _known_part(spectrum: Spectrum) -> Spectrum:
     """The interval with zero in place of a lower end that is only estimated."""
-    if not is_traced(spectrum) and spectrum.lower_proved:
+    if not is_traced(spectrum) and spectrum.floor.known:
         return spectrum
-    lower = namespace(spectrum).where(spectrum.lower_proved, spectrum.lower, 0)
-    return spectrum._replace(lower=lower, lower_proved=np.True_)
+    return spectrum._replace(floor=Floor.shown(spectrum.floor.sure))
 
 
-def _under_ridge(facts: Survey, ridge: Array) -> Array:
-    """The lower end that a ridge gives, or zero if it is lost in rounding.
+def _under_ridge(facts: Survey, ridge: Array, trusted: Any) -> Array:
+    """The lower end that a ridge gives, or zero if it is not `trusted` or is lost in rounding.
 
     Rounding its entries leaves a semidefinite matrix with eigenvalues a little under zero, so the
     ridge is set back by that much.
     """
     xp = namespace(facts, ridge)
     least, rounding = ridge.min(), facts.entry_rounding
-    return xp.where(least > 2 * rounding, least - rounding, 0)
+    return xp.where(trusted & (least > 2 * rounding), least - rounding, 0)
 
 
-def _from_ridge(facts: Survey, ridge: Array) -> tuple[Array, Array]:
-    """That or Gershgorin's lower end, and whether it is proved. A lost ridge is an estimate."""
-    xp = namespace(facts, ridge)
-    least, lower = ridge.min(), xp.maximum(facts.lower, _under_ridge(facts, ridge))
-    proved = (lower > 0) | (least <= 0)
-    return xp.where(proved, lower, least), proved
+def _from_ridge(facts: Survey, ridge: Array, trusted: Any) -> Floor:
+    """That or Gershgorin's lower end. A ridge that gives none is itself taken as an estimate."""
+    least = ridge.min()
+    lower = namespace(facts, ridge).maximum(facts.lower, _under_ridge(facts, ridge, trusted))
+    return Floor.shown(lower).or_else(Floor.estimated(least), (lower > 0) | (least <= 0))
 
 
-def _combine(facts: Survey, ridge: Array, low: Array | None, high: Array | None) -> Spectrum:
+def _combine(
+    facts: Survey, ridge: Array, trusted: Any, low: Array | None, high: Array | None
+) -> Spectrum:
     """Join the survey with what the caller says."""
     xp = namespace(facts, ridge, low, high)
     backward_error = facts.roundoff * facts.norm
     slack = 8 * epsilon(ridge) * backward_error
-    lower, proved = _from_ridge(facts, ridge) if low is None else (low, xp.array(True))
+    floor = _from_ridge(facts, ridge, trusted) if low is None else Floor.given(low)
+    lower = floor.value
     upper = facts.upper if high is None else high
     upper_proved = xp.isfinite(upper)
     upper = xp.where(upper_proved, upper, xp.maximum(facts.norm, lower))
@@ -154,11 +169,9 @@ def _combine(facts: Survey, ridge: Array, low: Array | None, high: Array | None)
     if low is None:
         false |= facts.least_diagonal < lower - slack
     status = first_fault(status, false, Status.BAD_SPECTRUM)
-    given = _under_ridge(facts, ridge) if low is None else low
+    given = _under_ridge(facts, ridge, trusted) if low is None else low
     verified = xp.where(facts.exact, xp.maximum(given, facts.verified), -1)
-    return Spectrum(
-        lower, upper, backward_error, proved, upper_proved, xp.array(False), status, verified
-    )
+    return Spectrum(floor, upper, backward_error, upper_proved, xp.array(False), status, verified)
 
 
 _combined = jax.jit(_combine)
@@ -172,11 +185,10 @@ def inherit(new: Spectrum, old: Spectrum, ridge: Array, lower: bool, upper: bool
     if lower:
         raised = lambda end: xp.maximum((end + ridge.min()) * (1 - 2 * eps), end)
         moved, verified = raised(old.lower), xp.where(old.verified > 0, raised(old.verified), -1)
-        better = (old.lower > 0) & ((moved > new.lower) | ~new.lower_proved)
-        keep = xp.where(old.lower_proved, better, new.lower <= 0)
+        better = (old.lower > 0) & ((moved > new.lower) | ~new.floor.known)
+        keep = xp.where(old.floor.known, better, new.lower <= 0)
         new = new._replace(
-            lower=xp.where(keep, moved, new.lower),
-            lower_proved=xp.where(keep, old.lower_proved, new.lower_proved),
+            floor=old.floor.at(moved).or_else(new.floor, keep),
             verified=xp.maximum(new.verified, verified),
             singular=(new.singular & ~keep) | (old.singular & ~xp.any(ridge > 0)),
         )
@@ -206,10 +218,11 @@ def _search_on_host(
     def found(sure: float, modelled: float = 0.0) -> Spectrum:
         # The host's copy rounds the sum of the entries, of what was cut from them and of the ridge.
         copying = eps * float(np.max(ridge)) + 4 * eps**2 * float(facts.upper)
+        copying += float(matrix.perturbation.beyond_share)
         kept = sure * (1 - eps) - copying if matrix.whole and facts.exact else -1
         ends = (max(lower, sure, modelled), max(float(spectrum.verified), kept))
         least, verified = (round_towards(end, matrix.dtype, -1) for end in ends)
-        return spectrum._replace(lower=least, verified=verified)
+        return spectrum._replace(floor=Floor.shown(least), verified=verified)
 
     # A caller who has paid for a dense factor can afford a few more.
     flops = limits.PROOF_FLOPS if solver is None or matrix.sparse else limits.INVERSE_ROWS**3 / 3
@@ -241,21 +254,19 @@ def _search_on_host(
     return spectrum._replace(singular=np.True_)
 
 
-def _search_on_device(
-    matrix: Matrix, ridge: Array, facts: Survey, spectrum: Spectrum, effort: Effort
-) -> Spectrum:
-    if matrix.size > limits.DENSE_ROWS:
-        return _estimate(matrix, ridge, spectrum, effort)
+def _search_on_device(matrix: Matrix, ridge: Array, facts: Survey, spectrum: Spectrum) -> Spectrum:
     bound, semidefinite = jax.lax.cond(
         spectrum.lower > 1e-2 * facts.least_diagonal,
         lambda: (spectrum.lower, jnp.array(True)),
         lambda: verify_lower_bound(matrix, ridge, facts),
     )
     status = first_fault(spectrum.status, ~semidefinite, Status.NOT_POSITIVE_DEFINITE)
-    return spectrum._replace(lower=jnp.maximum(spectrum.lower, bound), status=status)
+    return spectrum._replace(floor=Floor.shown(jnp.maximum(spectrum.lower, bound)), status=status)
 
 
-def _estimate(matrix: Matrix, ridge: Array, spectrum: Spectrum, effort: Effort) -> Spectrum:
+def _estimate(
+    matrix: Matrix, ridge: Array, spectrum: Spectrum, effort: Effort, quiet: bool = False
+) -> Spectrum:
     """Fall back on Lanczos where nothing was proved."""
     proved = spectrum.lower > 0
     if effort != "estimate" or (not is_traced(proved) and proved):
@@ -266,12 +277,11 @@ def _estimate(matrix: Matrix, ridge: Array, spectrum: Spectrum, effort: Effort) 
     status = first_fault(spectrum.status, ritz < -slack, Status.NOT_POSITIVE_DEFINITE)
     # Where Gershgorin's discs may yet prove it as the program runs, only `certified` can tell.
     unknown = is_traced(proved) and jax.eval_shape(type(matrix).row_sums, matrix) is not None
-    if not unknown and (is_traced(status) or status == Status.OK):
+    if not (unknown or quiet) and (is_traced(status) or status == Status.OK):
         warn(
             "lambda_min is too costly to prove and is only estimated, so the bounds are "
             "not certified. Pass lambda_min, or ridge for a semidefinite matrix plus a multiple "
             "of the identity, to gq.as_operator."
         )
-    return spectrum._replace(
-        lower=jnp.maximum(guess, 0), lower_proved=proved, singular=ritz <= 0, status=status
-    )
+    floor = spectrum.floor.or_else(Floor.estimated(jnp.maximum(guess, 0)), proved)
+    return spectrum._replace(floor=floor, singular=ritz <= 0, status=status)

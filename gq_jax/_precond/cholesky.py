@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core.mesh import varying_like
+from .._core.padding import on_device
 from .._core.scaling import epsilon, exponent, power
 from .._linalg.sparse_factor import envelope, superlu
-from .._matrices.inputs import on_device
 from .._matrices.sliced import Columns
 from .._operator.operator import Operator, Preconditioner
 
@@ -66,17 +66,26 @@ class SparseCholesky(Preconditioner):
     spectrum: None = eqx.field(default=None, kw_only=True)
 
     def solve(self, columns: Columns) -> Columns:
-        arguments = (self.factor, self.pivots, self.order, columns)
-        return jax.pure_callback(_on_host, columns, *arguments, vmap_method="sequential")
+        # A callback runs on a thread where x64 may be off, so floats cross over as their bits.
+        values, *pattern = self.factor
+        words = [array.reshape(-1).view(np.uint32) for array in (values, self.pivots, columns)]
+        solve = partial(_on_host, columns.dtype)
+        found = jax.pure_callback(
+            solve, words[2], words, pattern, self.order, vmap_method="sequential"
+        )
+        return found.view(columns.dtype).reshape(columns.shape)
 
 
-def _on_host(*arguments: Any) -> np.ndarray:
-    factor, pivots, order, columns = jax.tree.map(np.asarray, arguments)
-    lower, result = scipy.sparse.csc_array(factor, shape=(len(order),) * 2), np.empty_like(columns)
+def _on_host(dtype: np.dtype, words: Any, pattern: Any, order: Any) -> np.ndarray:
+    values, pivots, columns = (np.asarray(array).view(dtype) for array in words)
+    order = np.asarray(order)
+    lower = scipy.sparse.csc_array((values, *map(np.asarray, pattern)), shape=(len(order),) * 2)
+    columns = columns.reshape(len(order), -1)
+    result = np.empty_like(columns)
     solve: Any = partial(scipy.sparse.linalg.spsolve_triangular, unit_diagonal=True)
     with np.errstate(all="ignore"):
         result[order] = solve(lower.T, solve(lower, columns[order]) / pivots[:, None], lower=False)
-    return result
+    return result.reshape(-1).view(np.uint32)
 
 
 def sparse_cholesky(host: Any, dtype: Any) -> SparseCholesky:

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse
 
 from .._core import limits
-from .._matrices.inputs import as_csr
+from .._inputs import as_csr
 from .._matrices.sliced import Columns
 from .._matrices.sparse import SparseMatrix, from_scipy
 from .._operator.operator import Preconditioner

@@ -9,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
+from .. import _inputs as inputs
 from .._core.status import report
-from .._matrices import inputs
+from .._inputs import round_towards
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import Columns
 from .._operator.build import build
-from .._operator.operator import Operator, Preconditioner, Spectrum, widen
-from .._operator.spectrum import round_towards
+from .._operator.floor import Floor
+from .._operator.operator import Operator, Preconditioner, Spectrum
+from .._operator.precision import widen
 from .spectrum import product_spectrum
 
 
@@ -38,12 +40,11 @@ def with_given(source: Operator, kind: Any, lambda_min: Any, lambda_max: Any) ->
     except ValueError as error:
         raise ValueError(f"The preconditioner M^-1 is unfit. {error}") from None
     if lambda_min is not None:
-        lower, yes = round_towards(lambda_min, op.dtype, -1), jnp.array(True)
         spectrum = product_spectrum(op.spectrum, inverse.spectrum)
-        spectrum = spectrum._replace(lower=lower, lower_proved=yes)
+        spectrum = spectrum._replace(floor=Floor.given(round_towards(lambda_min, op.dtype, -1)))
         if lambda_max is not None:
             spectrum = spectrum._replace(
-                upper=round_towards(lambda_max, op.dtype, 1), upper_proved=yes
+                upper=round_towards(lambda_max, op.dtype, 1), upper_proved=jnp.array(True)
             )
     made = Given(spectrum, inverse.matrix, inverse.ridge)
     return dataclasses.replace(source, preconditioner=made, searched=True)
@@ -68,9 +69,8 @@ def _as_inverse(kind: Any, op: Operator) -> Operator:
             tree = op.matrix.tree
             kind = _InPrecision(kind, op.dtype) if tree is None else kind
         else:
-            kind = kind if hasattr(kind, "dtype") else inputs.as_array(kind, "It")
-            inputs.require_real(kind.dtype, "It")
-            kind = kind.astype(op.dtype)
+            kind = inputs.as_stored(kind, "It")
+            kind = kind.astype(op.dtype) if hasattr(kind, "astype") else kind
     inverse = build(kind, size=op.size, like=tree, effort="survey")
     inverse = widen(inverse) if op.dtype == np.float64 else inverse
     if inverse.size != op.size or inverse.dtype != op.dtype:

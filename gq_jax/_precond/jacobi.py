@@ -12,6 +12,7 @@ from .._core.status import Status, first_fault
 from .._matrices.closure import Closure
 from .._matrices.function import FunctionMatrix
 from .._matrices.matrix import Matrix
+from .._operator.floor import Floor
 from .._operator.operator import Operator, Spectrum, diagonal
 from .._operator.spectrum import find_spectrum
 from .low_rank import DiagonalPlusLowRank
@@ -21,7 +22,7 @@ from .spectrum import product_spectrum, tightest
 def _exact(least: Array, greatest: Array) -> Spectrum:
     """The spectrum of a matrix whose products add no error of their own."""
     yes, ok = jnp.array(True), jnp.zeros((), np.int32)
-    return Spectrum(least, greatest, 2 * greatest, yes, yes, ~yes, ok)
+    return Spectrum(Floor.shown(least), greatest, 2 * greatest, yes, ~yes, ok)
 
 
 def with_jacobi(source: Operator) -> Operator:
@@ -34,7 +35,8 @@ def with_jacobi(source: Operator) -> Operator:
     squares = scale * scale
     known = product_spectrum(op.spectrum, _exact(squares.min(), squares.max()))
     effort = "prove" if op.searched else "estimate"
-    found = find_spectrum(_scaled(op.matrix, scale), op.ridge * squares, effort=effort)
+    scaled, ridge = _scaled(op.matrix, scale), op.ridge * squares
+    found = find_spectrum(scaled, ridge, ridge_is_floor=op.ridge_is_floor, effort=effort)
     weights = op.spectrum.backward_error
     if op.matrix.whole:  # rounding scales with each entry
         backward_error = 1.5 * found.backward_error
@@ -58,4 +60,7 @@ def _scaled(matrix: Matrix, scale: Float[Array, " n"]) -> Matrix:
     """`diag(scale) matrix diag(scale)`, stored if the matrix is, so that the same proofs apply."""
     product = jax.tree_util.Partial(_scaled_product, matrix, scale)
     vector = jax.ShapeDtypeStruct(scale.shape, scale.dtype)
-    return matrix.scaled(scale) or FunctionMatrix(Closure(product, vector), len(scale), scale.dtype)
+    made = matrix.scaled(scale) or FunctionMatrix(Closure(product, vector), len(scale), scale.dtype)
+    norm, semidefinite = matrix.perturbation.norm, matrix.perturbation.semidefinite
+    norm = None if norm is None else norm * scale.max() ** 2
+    return made.perturbed(norm=norm, semidefinite=semidefinite)

@@ -5,18 +5,17 @@ import math
 from functools import partial
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, first_fault
 from .._linalg.cholesky import jitter_share, pivoted_cholesky
-from .._matrices import inputs
 from .._matrices.matrix import matmul
 from .._matrices.sliced import Columns
 from .._operator.operator import Operator, Preconditioner, Spectrum
@@ -85,10 +84,10 @@ def low_rank(op: Operator, rank: int) -> DiagonalPlusLowRank:
     negative = residual < -(eps**0.5) * jnp.abs(op.matrix.diagonal()).max()
     status = first_fault(status, negative.any(), Status.BAD_SPECTRUM)
     spectrum = Spectrum(
-        lower=1 / stretch,
+        # It rests on the ridge, and so is no more certain than the matrix's own.
+        floor=own.floor.at(1 / stretch).provided(op.matrix.perturbation.semidefinite),
         upper=(1 + left_out) * stretch,
         backward_error=own.backward_error / ridge.min() + (8 + rank**0.5) * 4 * (1 + singular[0]),
-        lower_proved=jnp.array(True),
         upper_proved=jnp.array(True),
         singular=jnp.array(False),
         status=status,
@@ -118,6 +117,4 @@ def with_low_rank(op: Operator, rank: Any) -> Operator:
         )
     require_room(rank, op.size, op.dtype)
     made = low_rank(jax.lax.stop_gradient(op), rank)
-    # Its interval rests on the ridge, and so is no more certain than the matrix's own.
-    made = eqx.tree_at(lambda made: made.spectrum.lower_proved, made, op.spectrum.lower_proved)
     return dataclasses.replace(op, preconditioner=made, searched=True)

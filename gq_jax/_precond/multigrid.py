@@ -13,8 +13,9 @@ import scipy.sparse
 from jaxtyping import Array, Float
 
 from .._core import limits
+from .._core.padding import on_device
+from .._inputs import as_csr
 from .._matrices.dense import DenseMatrix
-from .._matrices.inputs import as_csr, on_device
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import Columns
 from .._matrices.sparse import SparseMatrix, from_scipy
@@ -66,7 +67,7 @@ def is_installed() -> bool:
 def multigrid(host: Any, dtype: Any) -> Multigrid:
     """The hierarchy of a SciPy matrix: classical if no link is positive, else by aggregation."""
     if not is_installed():
-        raise ImportError("The 'amg' preconditioner needs pyamg: pip install 'gq_jax[amg]'.")
+        raise ImportError("The 'amg' preconditioner needs pyamg: pip install pyamg.")
     pyamg = importlib.import_module("pyamg")
     host.indices, host.indptr = host.indices.astype(np.int32), host.indptr.astype(np.int32)
     options = {"max_coarse": limits.COARSEST_ROWS, "presmoother": None, "postsmoother": None}

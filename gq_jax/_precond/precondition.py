@@ -9,8 +9,8 @@ from jaxtyping import ArrayLike
 
 from .._core import limits
 from .._core.host import is_traced
+from .._core.padding import on_device
 from .._core.status import Status, report
-from .._matrices.inputs import on_device
 from .._matrices.sharded import examining
 from .._operator.build import build, check_interval
 from .._operator.operator import Operator, Preconditioner, to_host, working_spectrum
@@ -93,13 +93,14 @@ def precondition(
         elif name != "low_rank":
             op = with_solver(op, name)
     if name == "low_rank":
-        op = with_low_rank(op, rank) if op.matrix.half is None else _with_rough_low_rank(op, rank)
+        below = op.matrix.half is None and op.ridge_is_floor
+        op = with_low_rank(op, rank) if below else _with_rough_low_rank(op, rank)
     report(working_spectrum(op).status)
     return op
 
 
 def _with_rough_low_rank(op: Operator, rank: int | None) -> Operator:
-    """In half precision a factor need not lie below the matrix, so residuals give the bounds."""
+    """A factor that need not lie below the matrix, so that residuals give the bounds."""
     made: Any = with_low_rank(op, rank).preconditioner
     return dataclasses.replace(build(op), preconditioner=dataclasses.replace(made, spectrum=None))
 

@@ -14,10 +14,9 @@ def product_spectrum(a: Spectrum, b: Spectrum) -> Spectrum:
     """An interval for the product of two positive definite matrices: true, but wide."""
     slack = 4 * epsilon(a.lower)
     return Spectrum(
-        lower=a.lower * b.lower * (1 - slack),
+        floor=a.floor.at(a.lower * b.lower * (1 - slack)).provided(b.floor.known),
         upper=a.upper * b.upper * (1 + slack),
         backward_error=a.backward_error * b.upper + a.upper * b.backward_error,
-        lower_proved=a.lower_proved & b.lower_proved,
         upper_proved=a.upper_proved & b.upper_proved,
         singular=a.singular | b.singular,
         status=jnp.maximum(a.status, b.status),
@@ -30,20 +29,20 @@ def tightest(known: Spectrum, found: Spectrum, error: Array) -> Spectrum:
 
     A proved end is preferred to an estimated one.
     """
-    lower = jnp.maximum(found.lower - error, 0)
-    proofs = jnp.stack([known.lower_proved & (known.lower > 0), found.lower_proved & (lower > 0)])
-    lowers = jnp.stack([known.lower, lower])
+    first, second = known.floor, found.floor.at(jnp.maximum(found.lower - error, 0))
+    neither = (first.sure <= 0) & (second.sure <= 0)
+    floor = first.or_else(
+        second, jnp.where(neither, first.value > second.value, first.sure > second.sure)
+    )
     caps = jnp.stack([known.upper_proved, found.upper_proved])
     uppers = jnp.stack([known.upper, found.upper + error])
-    lower = jnp.where(proofs | ~proofs.any(), lowers, 0).max()
     # A fault in the copy may be its own rounding, so it stands only if nothing else is known.
-    fault = jnp.where(proofs[0], code(Status.OK), found.status)
+    fault = jnp.where(first.sure > 0, code(Status.OK), found.status)
     return Spectrum(
-        lower=lower,
+        floor=floor,
         upper=jnp.where(caps | ~caps.any(), uppers, jnp.inf).min(),
         backward_error=known.backward_error,
-        lower_proved=proofs.any() | ((lower == 0) & found.lower_proved),
         upper_proved=caps.any(),
-        singular=(known.singular | found.singular) & (lower == 0),
+        singular=(known.singular | found.singular) & (floor.value == 0),
         status=jnp.maximum(known.status, fault),
     )

@@ -7,9 +7,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from .. import _inputs as inputs
 from .._core.host import is_traced, namespace
+from .._core.padding import on_device
 from .._gql.arguments import step_limit
-from .._matrices import inputs
 from .backend import Backend
 
 
@@ -34,7 +35,7 @@ def as_uniforms(backend: Backend, uniforms: Any, count: int) -> Array:
         host = np.asarray(uniforms)
         if not np.all((host >= 0) & (host <= 1)):
             raise ValueError("uniforms must lie between 0 and 1, and hold no NaN.")
-        return inputs.on_device(host, backend.kernel.op.dtype)
+        return on_device(host, backend.kernel.op.dtype)
     return jax.lax.stop_gradient(jnp.asarray(uniforms).astype(backend.kernel.op.dtype))
 
 

@@ -45,7 +45,8 @@ class Kernel(NamedTuple):
     def roundoff(self, count: Array) -> Array:
         """The relative error of a sum over `count` members, even if all its terms round one way."""
         terms = count.astype(self.unit.dtype)
-        return epsilon(terms) * (2 + terms / 4) + self.op.matrix.entry_error
+        entries = self.op.matrix.entry_error
+        return epsilon(terms) * (2 + terms / 4) + (0 if entries is None else entries)
 
     def backward_error(self, count: Array, trace: Array) -> Array:
         """That of a product with `count` members. Their trace bounds even the norm of `|L_Y|`."""

@@ -17,13 +17,14 @@ from .._core.padding import padded
 from .._core.scaling import power
 from .._core.status import report
 from .._gql.state import scaling_of
+from .._inputs import is_sparse
 from .._linalg.survey import suits_numpy
 from .._matrices.sharded import examining
-from .._matrices.sparse import is_sparse
 from .._operator import operator
 from .._operator.build import build
 from .._operator.operator import Operator
 from .._operator.padded import padded_operator
+from .._operator.precision import ready
 from .backend import Backend, Kernel
 from .block import BlockBackend
 from .masked import MaskedBackend
@@ -34,9 +35,10 @@ from .tiles import TileBackend
 def _describe(op: Operator) -> tuple[Any, ...]:
     xp = namespace(op)
     # An estimate of lambda_min could mislead a decision, so it is not used.
-    lower = xp.where(op.spectrum.lower_proved, op.spectrum.lower, 0)
+    lower = op.spectrum.floor.sure
     error = scalar_error(op) if op.matrix.local else op.spectrum.backward_error
-    op = dataclasses.replace(op, spectrum=op.spectrum._replace(lower=lower, backward_error=error))
+    spectrum = op.spectrum._replace(floor=op.spectrum.floor.at(lower), backward_error=error)
+    op = dataclasses.replace(op, spectrum=spectrum)
     diagonal, info = operator.diagonal(op), jnp.finfo(op.dtype)
     evenness = xp.min(diagonal / diagonal.max(), where=diagonal > 0, initial=1)
     evenness = xp.maximum(evenness, info.tiny / info.eps**3)
@@ -54,7 +56,7 @@ _describe_on_device = jax.jit(_describe)
 def as_kernel(L: Any) -> Kernel:
     """A checked semidefinite kernel. That of an operator is kept as long as the operator lives."""
     if isinstance(L, Operator) and not is_traced(L) and not L.matrix.sharded:
-        return _kept_kernel(L)
+        return _kept_kernel(ready(L))
     return _kernel(L)
 
 

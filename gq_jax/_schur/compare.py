@@ -64,7 +64,7 @@ def schur_interval(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     own, unit = get(backend.kernel.diagonal, item), backend.kernel.unit
     rounding = jnp.where(bracket.upper == 0, 0, epsilon(own) * own)
     most = own
-    if share := backend.kernel.op.matrix.entry_error:
+    if (share := backend.kernel.op.matrix.entry_error) is not None:
         rounding, most = rounding + 2 * share * own, own * (1 + share)
     ends = (bracket.upper + rounding, bracket.lower - rounding, estimate(bracket))
     return Interval(*(jnp.clip(own - form, 0, most) / unit for form in ends))

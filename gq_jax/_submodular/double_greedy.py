@@ -15,13 +15,13 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.buffers import ZERO, get
 from .._core.host import is_traced
 from .._core.interval import Interval
 from .._core.padding import cropped, padded
 from .._core.status import Status, first_fault, report
-from .._matrices import inputs
 from .._schur.arguments import as_uniforms, decision_limit
 from .._schur.backend import Backend, Query, Subset
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on

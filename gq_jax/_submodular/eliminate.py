@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import scipy.linalg
 
-from .._core.host import by_panels
+from .._core.host import by_panels, in_numpy
 from .._linalg.cholesky import Elimination
 from .._operator.operator import Operator, to_host
 
@@ -49,8 +49,8 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
 
     # A change of the kernel by a share of its least eigenvalue moves no variance by more than that.
     roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.whole else op.dtype).eps)
-    roundoff += op.matrix.entry_error
-    least = float(op.spectrum.lower) / own.max() if op.spectrum.lower_proved else 0.0
+    roundoff += float(op.matrix.entry_error or 0)
+    least = float(in_numpy(op.spectrum.floor).sure) / own.max()
     try:
         if not roundoff * norm < 1e-6 * least:
             least = norm * _routines.lapack.dpocon(_root(kernel), norm, uplo="L")[0]

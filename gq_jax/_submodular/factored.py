@@ -31,12 +31,12 @@ def _roundoff(terms: Any, dtype: jnp.dtype) -> Array:
 
 
 def variance_error(
-    pivots: Any, own: Any, explained: Any, weights: Any, dtype: jnp.dtype, entry_error: float
+    pivots: Any, own: Any, explained: Any, weights: Any, dtype: jnp.dtype, entry_error: Any
 ) -> Any:
     """The error in an item's variance given some pivots, from the size of its best prediction."""
     sqrt = namespace(explained).sqrt
     error = _roundoff(pivots, dtype) * (sqrt(explained) + weights) ** 2
-    return error + entry_error * (sqrt(own) + weights) ** 2 if entry_error else error
+    return error if entry_error is None else error + entry_error * (sqrt(own) + weights) ** 2
 
 
 class Conditioned(NamedTuple):
@@ -51,14 +51,14 @@ class Conditioned(NamedTuple):
         inverse = jnp.zeros((rank, rank), diagonal.dtype)
         return Conditioned(PartialCholesky.empty(diagonal, rank), inverse)
 
-    def error(self, item: Array, entry_error: float = 0) -> Array:
+    def error(self, item: Array, entry_error: Any = None) -> Array:
         """How far rounding can have moved an item's variance: in the factor, and in the entries."""
         rows, filled, own, explained = self.factor
         weights = combine_rows(rows[:, item], self.inverse, filled)  # of its best prediction
         size = jnp.abs(weights).sum()
         return variance_error(filled, own[item], explained[item], size, rows.dtype, entry_error)
 
-    def variance(self, item: Array, entry_error: float = 0) -> Interval:
+    def variance(self, item: Array, entry_error: Any = None) -> Interval:
         """An item's variance given the pivots."""
         value, error = self.factor.residual[item], self.error(item, entry_error)
         return Interval(value - error, value + error, value)
@@ -109,11 +109,11 @@ class Precision(NamedTuple):
         inverse, attempts, _ = lax.while_loop(unfinished, attempt, start)
         return Precision(inverse, attempts > 1)
 
-    def given_the_rest(self, given: Conditioned, item: Array, entry_error: float) -> Interval:
+    def given_the_rest(self, given: Conditioned, item: Array, entry_error: Any) -> Interval:
         """The share of an item's variance that the other unpicked items leave."""
         entry = given.variance(item)
         column = given.factor.schur_row(item, self.matrix[item])
-        share = _roundoff(column.size, column.dtype) + entry_error
+        share = _roundoff(column.size, column.dtype) + (0 if entry_error is None else entry_error)
         error = share * (jnp.abs(column).sum() / entry.value) ** 2
         lower = jnp.where(self.singular, 0, jnp.maximum(1 / entry.upper - error, 0))
         upper = jnp.minimum(1 / jnp.maximum(entry.lower, 1) + error, 1)

@@ -47,7 +47,7 @@ def _log_share(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     spent = explained >= own * (1 - least)
     high = jnp.where(spent | (high >= 1 - least), 1, high)
     middle = jnp.where(spent, 1, jnp.minimum(middle, 1 - least))
-    if share := backend.kernel.op.matrix.entry_error:
+    if (share := backend.kernel.op.matrix.entry_error) is not None:
         low, high = low - 2 * share, jnp.minimum(high + 2 * share, 1)
     return Interval(jnp.log1p(-high), jnp.log1p(-low), jnp.log1p(-middle))
 
@@ -117,5 +117,5 @@ def first_gains(op: Operator, allowed: np.ndarray) -> np.ndarray | None:
     if (found := by_selection(op, Units(), forms)) is None:
         return None
     gains, own = np.full(op.size, np.inf), np.asarray(diagonal(in_numpy(op)), float)
-    gains[items] = np.log(np.asarray(found.upper, float)[:, 0] * own[items])
+    gains[items] = np.log(np.asarray(found[0].upper, float)[:, 0] * own[items])
     return (gains * (1 + 2 * epsilon(op)) + 2 * epsilon(op)).astype(op.dtype)

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
 from .._core.padding import cropped, padded
 from .._core.status import Status, first_fault, report
-from .._matrices import inputs
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on

@@ -15,11 +15,11 @@ import jax
 import numpy as np
 import scipy.linalg
 
+from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import in_numpy, is_traced
 from .._core.mesh import accelerator_forced, lies_on_cpu
 from .._core.scaling import least_share
-from .._matrices import inputs
 from .._schur.backend import Kernel
 from .factored import variance_error
 from .picks import log_slack, tie_width
@@ -36,7 +36,7 @@ class Source(NamedTuple):
     diagonal: np.ndarray
     dtype: np.dtype  # the working precision
     examined: bool
-    entry_error: float = 0
+    entry_error: float | None = None
 
     def rows(self, items: Any) -> np.ndarray:
         """Some whole rows."""
@@ -137,7 +137,9 @@ class _Factor:
             own[i] = -np.inf
         return picks
 
-    def before_each(self, items: np.ndarray) -> tuple[np.ndarray, Callable[[float], np.ndarray]]:
+    def before_each(
+        self, items: np.ndarray
+    ) -> tuple[np.ndarray, Callable[[float | None], np.ndarray]]:
         """What the pivots before number t explain of `items[t]`, and its `variance_error`."""
         rows, own = self.rows[: len(self.items)], self.source.diagonal
         columns = np.triu(rows[:, items], 1)
@@ -179,7 +181,7 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
         return None
     (explained, error), (its, its_error) = map(factor.before_each, (items, rivals))
     value, lead = own[items] - explained, (own[items] - own[rivals]) - (explained - its)
-    if not np.all(value - error(0) > least):
+    if not np.all(value - error(None) > least):
         return None
     error, its_error = error(source.entry_error), its_error(source.entry_error)
     lower, upper = np.log(np.maximum(value - error, 0)), np.log(value + error)

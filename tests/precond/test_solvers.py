@@ -80,7 +80,7 @@ def test_auto_chooses_by_the_matrix_and_by_what_is_installed(monkeypatch):
     assert chosen(gq.feature_operator(normal(30, 2), 0.1)) == "DiagonalPlusLowRank"
     monkeypatch.setattr(importlib.util, "find_spec", lambda name: None)
     assert chosen(line) == "ApproximateInverse"
-    with pytest.raises(ImportError, match=r"gq_jax\[amg\]"):
+    with pytest.raises(ImportError, match="pip install pyamg"):
         gq.precondition(line, "amg")
 
 

@@ -4,13 +4,11 @@ from typing import Any
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.host import is_traced
 from .._core.status import Status
-from .._gql.state import FormInterval
 
 
 def describe_run(steps: Array, status: Array, certified: Array, proved: Any = None) -> str:
@@ -39,7 +37,8 @@ class Bounds(_Provable):
             `NOT_POSITIVE_DEFINITE` or `NONFINITE`.
         steps: the products with the matrix that were taken.
         status: a `Status`, as an integer.
-        certified: false when the bounds rest on an estimate of the spectrum.
+        certified: false when the bounds rest on an estimate of the spectrum, or on a kernel that
+            failed a test.
         proved: true only if `prove=True` was asked, and the proof applies.
     """
 
@@ -108,10 +107,3 @@ class Solution(_Provable):
         worst = np.max(np.asarray(self.error), initial=0)
         shape = jax.tree.map(np.shape, self.x)
         return f"Solution(shape {shape}, A-norm error at most {worst:.2g}, {run})"
-
-
-def as_bounds(found: FormInterval, batch: tuple[int, ...], certified: Array) -> Bounds:
-    """Give a flat interval the batch's shape."""
-    fields = (found.lower, found.upper, found.value, found.steps, found.status)
-    lower, upper, value, steps, status = (field.reshape(batch) for field in fields)
-    return Bounds(lower, upper, value, steps, status, jnp.broadcast_to(certified, batch))

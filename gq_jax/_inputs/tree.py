@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.batching import batch_shape
-from . import inputs
+from .arrays import as_array, require_real
+from .precision import half_dtype, working_dtype
 
 
 @dataclasses.dataclass(frozen=True)
@@ -30,7 +31,7 @@ class Tree:
     @property
     def dtype(self) -> np.dtype:
         """The working precision, which is that of the narrowest leaf."""
-        return min(map(inputs.working_dtype, self.dtypes), key=lambda dtype: dtype.itemsize)
+        return min(map(working_dtype, self.dtypes), key=lambda dtype: dtype.itemsize)
 
     @property
     def flat(self) -> bool:
@@ -46,7 +47,7 @@ class Tree:
     def ravel(self, value: Any, name: str) -> Any:
         """Flat vectors along the last axis. NumPy leaves stay on the host."""
         try:
-            leaves = [inputs.as_array(a, name) for a in self.structure.flatten_up_to(value)]
+            leaves = [as_array(a, name) for a in self.structure.flatten_up_to(value)]
         except (TypeError, ValueError) as error:
             raise ValueError(
                 f"{name} must be a pytree of real arrays in the operator's structure, "
@@ -80,7 +81,7 @@ def _batch_of(shape: tuple[int, ...], own: tuple[int, ...]) -> tuple[int, ...] |
 
 
 def _join(xp: Any, tree: Tree, batch: tuple[int, ...], leaves: list[Any]) -> Any:
-    dtype = np.result_type(*(inputs.working_dtype(leaf.dtype) for leaf in leaves))
+    dtype = np.result_type(*(working_dtype(leaf.dtype) for leaf in leaves))
     parts = [
         xp.broadcast_to(leaf, batch + shape).reshape(*batch, math.prod(shape))
         for leaf, shape in zip(leaves, tree.shapes, strict=True)
@@ -110,11 +111,11 @@ def tree_of(example: Any, name: str) -> Tree:
     """The structure of one example: a pytree of arrays, or of their shapes and dtypes."""
     leaves, structure = jax.tree.flatten(example)
     shaped = lambda leaf: isinstance(leaf, jax.ShapeDtypeStruct)
-    leaves = [a if shaped(a) else inputs.as_array(a, f"A leaf of {name}") for a in leaves]
+    leaves = [a if shaped(a) else as_array(a, f"A leaf of {name}") for a in leaves]
     dtypes = []
     for leaf in leaves:
-        inputs.require_real(leaf.dtype, f"A leaf of {name}")
-        dtypes.append(inputs.half_dtype(leaf.dtype) or inputs.working_dtype(leaf.dtype))
+        require_real(leaf.dtype, f"A leaf of {name}")
+        dtypes.append(half_dtype(leaf.dtype) or working_dtype(leaf.dtype))
     tree = Tree(structure, tuple(tuple(leaf.shape) for leaf in leaves), tuple(dtypes))
     if not tree.size:
         raise ValueError(f"{name} holds no numbers. Pass a pytree of arrays.")

@@ -1,0 +1,145 @@
+"""Bounds on a posterior's variance, `prior - k^T A^-1 k`, and on its mean, `k^T A^-1 y`.
+
+A is a semidefinite kernel matrix plus the noise D, so D is its floor. The residuals are those of
+the exact kernel at the caller's own points, so no eigenvalue has to allow for the entries' errors.
+"""
+
+from typing import Any, NamedTuple
+
+from jaxtyping import Array
+
+from .._core.host import namespace
+from .residual import Enclosure, Residual, Rows, Values, energy_terms, residual_of
+from .rounding import (
+    allowance,
+    rounded_up,
+    split_for_sum,
+    tiny,
+    tree_depth,
+    tree_sums,
+    unit_roundoff,
+)
+
+
+class Prior(NamedTuple):
+    """The prior variances of some test points."""
+
+    value: Values
+    error: Values
+
+
+class Variance(NamedTuple):
+    """What one piece of evidence shows of some variances."""
+
+    lower: Values
+    upper: Values
+    value: Values
+    least_width: Any = 0.0  # what the errors of the entries would leave to any evidence
+    refuted: Any = False  # the kernel proved not to be semidefinite
+
+
+def variance_by_residual(form: Enclosure, prior: Prior) -> Variance:
+    """From the enclosure of `k^T A^-1 k`."""
+    value = (prior.value - form.high) - form.low
+    radius = allowance(
+        form=form.rounding,
+        prior=rounded_up(prior.error),
+        subtraction=4 * unit_roundoff(value) * (abs(value) + abs(form.low)),
+    )
+    refuted = form.curvature < 0.99 * form.floor_curvature
+    least_width = form.least_width + 2 * prior.error
+    return Variance(value - radius - form.rest, value + radius, value, least_width, refuted)
+
+
+def variance_by_factor(
+    explained: Values, prior: Prior, share: Values, shift: Array, trace: Array, n: int
+) -> Variance:
+    """From `|L^-1 k|^2` and the backward error of the factor L. Too wide to use in float32.
+
+    `prior - |L^-1 k|^2` is the last pivot of the factor with the test point appended. That is exact
+    for entries within `g sqrt(A_ii A_jj)` of the true ones (Higham, Accuracy and Stability of
+    Numerical Algorithms, Theorem 10.3). The weights x of a variance v have `x^T D x <= v`, so those
+    errors move it by at most `2 g (prior + v trace)`.
+
+    Args:
+        share: the error of the kernel's entries, which joins the factor's own in g.
+        shift: the share of A's diagonal that was added so that it would factor.
+        trace: that of `D^-1 A`, which has n rows.
+    """
+    value = prior.value - explained
+    g = _with_sums(share, n / 2 + 4)
+    absolute = allowance(
+        entries=2 * g * prior.value, prior=prior.error, underflow=8 * n * tiny(value)
+    )
+    relative = allowance(weighted_entries=2 * g * trace, shift=shift * trace)
+    upper = namespace(value).where(
+        relative < 0.5, (value + absolute) / (1 - relative), float("inf")
+    )
+    return Variance((value - absolute) / (1 + relative), upper, value)
+
+
+def variance_by_weights(
+    value: Values, prior: Prior, share: Values, reach: Values, terms: int
+) -> Variance:
+    """An upper bound from `value = prior - 2 k^T x + x^T A x` for any weights x, by plain sums.
+
+    `reach` is at least `sum(|x| sqrt(diag(A)))`, and no term met more than `terms` additions.
+    """
+    scale = (namespace(value).sqrt(prior.value) + reach) ** 2
+    radius = allowance(entries=_with_sums(share, terms + 4) * scale, prior=prior.error)
+    return Variance(0 * abs(value), value + radius, value)
+
+
+def _with_sums(share: Array, count: float) -> Array:
+    """The entries' error, with that of sums which round by `count` eps to first order."""
+    sums = 2 * count * unit_roundoff(share)
+    return rounded_up(allowance(kernel=share, sums=sums)) * (1 + 2 * sums)
+
+
+class Solved(NamedTuple):
+    """Weights w for the targets y, with what is known of `r = y - A w`."""
+
+    weights: Array
+    residual: Array  # bounds each entry of r
+    error: Array  # bounds `sqrt(r^T D^-1 r)`
+
+
+def _residual_bound(evidence: Residual, noise: Array) -> tuple[Rows, Values]:
+    r, inherent, computed = residual_of(evidence)
+    bound = abs(r) + inherent + computed
+    energy = tree_sums(energy_terms(bound, noise))[0] + 8 * len(noise) * tiny(r)
+    return bound, namespace(r).sqrt(energy)
+
+
+def solved_by(evidence: Residual, noise: Array) -> Solved:
+    """What the residual of one row shows."""
+    bound, error = _residual_bound(evidence, noise)
+    return Solved(evidence.x[0], bound[0], error[0])
+
+
+def mean_by_residual(
+    k: Rows, k_error: Rows, prior: Prior, solved: Solved, noise: Array, own: Residual | None
+) -> tuple[Values, Values]:
+    """`k^T w`, and how far the mean can be from it.
+
+    It misses by `k^T A^-1 r`, which is at most the prior standard deviation times the error of w.
+    A point may also have weights x of its `own`, with the residual s. The miss is then `x^T r`, to
+    within `sqrt(s^T D^-1 s)` times the error of w.
+    """
+    xp, weights, n = namespace(k), solved.weights[None], k.shape[-1]
+    heads, rests, total = split_for_sum(k * weights)
+    high, low, small, by_entries = tree_sums(heads, rests, abs(rests), k_error * abs(weights))
+    value, miss = high + low, xp.sqrt(prior.value + prior.error) * solved.error
+    if own is not None:
+        near = allowance(
+            own_weights=tree_sums(abs(own.x) * solved.residual[None])[0],
+            own_residual=_residual_bound(own, noise)[1] * solved.error,
+        )
+        miss = xp.fmin(miss, near)
+    radius = allowance(
+        weights=miss,
+        entries=by_entries,
+        summing=unit_roundoff(k) * (total + tree_depth(n) * small + 4 * abs(value)),
+        underflow=8 * n * tiny(k),
+    )
+    return value, rounded_up(radius)

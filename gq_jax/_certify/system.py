@@ -1,0 +1,82 @@
+"""The evidence of a residual, gathered for an operator in units where it and u are near one."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax.numpy as jnp
+from jaxtyping import Array, Bool, Float, Int
+
+from .._core.scaling import epsilon, power
+from .._gql.cg import scaled_product
+from .._matrices.sliced import Columns, Product
+from .._operator.operator import Operator
+from .residual import Entries, Residual, enclose, energy_terms, form_of, solution_error
+from .rounding import rounded_up, tiny, tree_sums
+
+
+class System(NamedTuple):
+    """`A x = u`, for columns of u."""
+
+    op: Operator
+    exponent: Int[Array, ""]  # the matrix is `A / 2**exponent`
+    least: Float[Array, ""]  # its lambda_min
+    u: Columns
+    u_error: Columns  # how far each entry may be from the caller's number
+
+
+class Certificate(NamedTuple):
+    """The form lies between `gauss - rounding` and `gauss + rounding + rest`."""
+
+    residual: Columns
+    gauss: Float[Array, " w"]
+    rounding: Float[Array, " w"]
+    rest: Float[Array, " w"]
+    error: Float[Array, " w"]  # bounds the A-norm of the error in the high part of x
+    refuted: Bool[Array, " w"]  # x has a Rayleigh quotient under lambda_min
+
+
+def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
+    """That of `x + x_low`, where `x_low` is no more than the rounding of x."""
+    op, e, least, u, u_error = system
+    unit = power(-e, x)
+    y = op.matrix.accurate_product(unit, x, x_low)
+    if y is None:
+        y, entries = _plain_product(system, x)
+    else:
+        entries = _entries(op, unit, y.norm)
+    # A subnormal ridge is flushed before it is scaled.
+    error = y.error + 8 * tiny(x) * unit * (1 + jnp.abs(x))
+    rows = y._replace(high=y.high.T, low=y.low.T, error=error.T)
+    ridge = op.ridge * unit
+    found = enclose(Residual(u.T, u_error.T, x.T, x_low.T, rows, ridge, entries), least)
+    error = solution_error(found, x_low.T, y.norm + ridge.max() + entries.norm)
+    refuted = found.curvature < found.floor_curvature / 2
+    return Certificate(found.residual.T, *form_of(found), found.rest, error, refuted)
+
+
+def first_certificate(system: System) -> Certificate:
+    """That of x = 0, which takes no product."""
+    u, zero = system.u, jnp.zeros_like(system.u[0])
+    energy = tree_sums(energy_terms((jnp.abs(u) + system.u_error).T, system.least))[0]
+    rest = jnp.where(u.any(axis=0), rounded_up(energy + 8 * len(u) * tiny(u)), 0)
+    return Certificate(u, zero, zero, rest, jnp.sqrt(rest), zero > 0)
+
+
+def _entries(op: Operator, unit: Array, norm: Array) -> Entries:
+    """The perturbation of a matrix whose scaled rows sum to at most `norm`."""
+    lost = op.matrix.perturbation
+    if lost.share is None:
+        return Entries(lost.beyond_share * unit)
+    if op.matrix.sparse:
+        return Entries(lost.share * norm)
+    root = jnp.sqrt(jnp.abs(op.matrix.diagonal()) * unit)
+    return Entries(0.0, root, lost.share / 2 * root)
+
+
+def _plain_product(system: System, x: Columns) -> tuple[Product, Entries]:
+    """The product of a matrix whose entries are out of reach, which errs by its backward error."""
+    op, e = system[:2]
+    unit = power(-e, x)
+    high = scaled_product(dataclasses.replace(op, ridge=0 * op.ridge), e, x)
+    product = Product(high, 0 * high, 0 * unit, 2 * op.spectrum.upper * unit)
+    return product, Entries(epsilon(x) * (op.spectrum.backward_error * unit))
