@@ -1,4 +1,4 @@
-"""The inputs of the conformance test: structured problems, in each precision, with exact answers."""
+"""The inputs of the conformance test: structured problems in each precision, and exact answers."""
 
 from functools import cached_property
 
@@ -26,12 +26,23 @@ MATRICES = {
     "kronecker": structured.kronecker(4, N // 4),
     **{
         name: getattr(structured, name)(N)
-        for name in "ring tree arrowhead pedigree blocks graded repeated stored_zeros random integers".split()
+        for name in (
+            "ring",
+            "tree",
+            "arrowhead",
+            "pedigree",
+            "blocks",
+            "graded",
+            "repeated",
+            "stored_zeros",
+            "random",
+            "integers",
+        )
     },
 }
 
 _SPREAD = np.random.default_rng(0).uniform(0, 4, (N + 4, 2))
-# The training points and then four test points, the length of the kernel, and whether float32 serves.
+# The training points and then four test points, the kernel's length, and whether float32 serves.
 POINTS = {
     "scattered": (_SPREAD, 1.0, True),
     "grid": (np.indices((4, 7)).reshape(2, -1).T / 3, 1.0, True),
@@ -167,7 +178,7 @@ def _times(matrix, vector):
 
 
 def of_matrix(f, matrix):
-    """`f(matrix)` in long double: float64 eigenvectors, made orthogonal and corrected to first order."""
+    """`f(matrix)` in long double: from float64 eigenvectors, corrected to first order."""
     matrix = np.asarray(matrix, LONG)
     vectors = np.linalg.eigh(matrix.astype(float))[1].astype(LONG)
     vectors = vectors @ (3 * np.eye(len(matrix)) - vectors.T @ vectors) / 2

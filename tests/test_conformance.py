@@ -32,12 +32,16 @@ def settings():
 
 
 def structures(name, kind, precision, way):
-    """All of them, unless each is a program of its own: then the settings share them out."""
+    """All of them, unless each is a program of its own: then a row's settings share them out."""
     names = list(POINTS if kind in KERNELS else MATRICES)
-    if way == "eager" or (way != "closed over" and kind != "graph"):
+    own_program = lambda way: way == "closed over" or (way != "eager" and kind == "graph")
+    if not own_program(way):
         return names
-    random.Random(f"{name} {kind} {way}").shuffle(names)
-    share = names[list(PRECISIONS).index(precision) :: len(PRECISIONS)]
+    kinds = [other for other in ROWS[name].kinds if (other in KERNELS) == (kind in KERNELS)]
+    sharing = list(itertools.product(kinds, PRECISIONS, filter(own_program, WAYS)))
+    random.Random(name).shuffle(names)
+    start = sharing.index((kind, precision, way))
+    share = names[start % len(names) :: len(sharing)]
     return share if WHOLE else share[:1]
 
 

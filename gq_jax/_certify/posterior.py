@@ -12,6 +12,7 @@ from .._core.host import namespace
 from .residual import Enclosure, Residual, Rows, Values, energy_terms, residual_of
 from .rounding import (
     allowance,
+    rough_sums,
     rounded_up,
     split_for_sum,
     tiny,
@@ -107,7 +108,7 @@ class Solved(NamedTuple):
 def _residual_bound(evidence: Residual, noise: Array) -> tuple[Rows, Values]:
     r, inherent, computed = residual_of(evidence)
     bound = abs(r) + inherent + computed
-    energy = tree_sums(energy_terms(bound, noise))[0] + 8 * len(noise) * tiny(r)
+    energy = rough_sums(energy_terms(bound, noise))[0] + 8 * len(noise) * tiny(r)
     return bound, namespace(r).sqrt(energy)
 
 
@@ -128,11 +129,12 @@ def mean_by_residual(
     """
     xp, weights, n = namespace(k), solved.weights[None], k.shape[-1]
     heads, rests, total = split_for_sum(k * weights)
-    high, low, small, by_entries = tree_sums(heads, rests, abs(rests), k_error * abs(weights))
+    high, small, by_entries = rough_sums(heads, abs(rests), k_error * abs(weights))
+    low = tree_sums(rests)[0]
     value, miss = high + low, xp.sqrt(prior.value + prior.error) * solved.error
     if own is not None:
         near = allowance(
-            own_weights=tree_sums(abs(own.x) * solved.residual[None])[0],
+            own_weights=rough_sums(abs(own.x) * solved.residual[None])[0],
             own_residual=_residual_bound(own, noise)[1] * solved.error,
         )
         miss = xp.fmin(miss, near)

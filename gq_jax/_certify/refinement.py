@@ -20,7 +20,7 @@ from .._gql.loop import refine_while
 from .._gql.scheduler import Answers, Plan, Problems, is_settled
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._matrices.sliced import Columns, two_sum
-from .._operator.operator import Operator
+from .._operator.operator import Operator, own_lambda_min
 from .system import Certificate, System, certificate, first_certificate
 
 _MOST_ROUNDS = 12
@@ -151,9 +151,9 @@ def refine(plan: Plan, op: Operator, items: tuple[Problems, Answers, Array]) -> 
     u_error = 1.5 * epsilon(u) * sizes + inexact * sizes.max(axis=0, keepdims=True)
 
     own, e = op.spectrum, scaling_of(dataclasses.replace(op, preconditioner=None)).exponent
-    least = (
-        jnp.where(own.verified > 0, own.verified, own.lower) if op.pursuit == "proof" else own.lower
-    )
+    least = own_lambda_min(op)
+    if op.pursuit == "proof":
+        least = jnp.where(own.verified > 0, own.verified, least)
     system = System(op, e, least * power(-e, u), u, u_error)
     block = _Block(plan, system, problems, jax.tree.map(jnp.ravel, earlier), scale)
     first, zero, wanted = first_certificate(system), jnp.zeros_like(u), wanted.ravel()

@@ -14,6 +14,7 @@ from .._core.host import namespace
 from .._matrices.sliced import Product
 from .rounding import (
     allowance,
+    rough_sums,
     rounded_up,
     split_for_sum,
     tiny,
@@ -76,8 +77,8 @@ def residual_of(evidence: Residual) -> tuple[Rows, Any, Rows]:
     size, ridge, by_entries = abs(x), _row(ridge), 0
     r = ((u - y.high) - y.low) - ridge * x
     if root is not None and moved is not None:
-        reach, shifted = tree_sums(_row(root) * size, _row(moved) * size)[..., None]
-        by_entries = _row(moved) * reach + _row(root) * shifted
+        reach, shifted = rough_sums(_row(root) * size, _row(moved) * size)
+        by_entries = _row(moved) * reach[:, None] + _row(root) * shifted[:, None]
     inherent = allowance(vector=u_error, entries=by_entries)
     computed = allowance(
         product=y.error,
@@ -98,9 +99,9 @@ def enclose(evidence: Residual, floor: Array) -> Enclosure:
     xp, size, n = namespace(x), abs(x), x.shape[-1]
     r, inherent, computed = residual_of(evidence)
     heads, rests, total = split_for_sum(x * u)
-    high, low, small, xr, by_data, by_vector, by_product, rr, least_rest, xx, xdx = tree_sums(
-        heads,
-        rests + x * r + x_low * (u + r),
+    low = tree_sums(rests + x * r + x_low * (u + r))[0]
+    high, small, xr, by_data, by_vector, by_product, rr, least_rest, xx, xdx = rough_sums(
+        heads,  # their sum is exact
         abs(rests) + size * abs(r) + abs(x_low) * (abs(u) + abs(r)),
         x * r,
         size * inherent,
@@ -120,14 +121,15 @@ def enclose(evidence: Residual, floor: Array) -> Enclosure:
         product=y.form,
         underflow=flushed,
     )
+    reach = xp.sqrt((xx + flushed) / floor.min())
     distance = allowance(
         residual_energy=xp.sqrt(rr + flushed),
-        matrix_energy=entries.norm * xp.sqrt((xx + flushed) / floor.min()),
+        matrix_energy=xp.where(entries.norm > 0, entries.norm * reach, 0),
         product_energy=y.energy,
     )
     rounding, rest = rounded_up(rounding), rounded_up(distance * distance)
     least_width = 2 * (by_data + by_vector) + least_rest
-    curvature = high + low - 2 * xr + 4 * rounding
+    curvature = high + low - 2 * xr + 4 * rounding + small / 128
     return Enclosure(r, high, low, rounding, rest, least_width, curvature, xdx)
 
 
@@ -140,5 +142,5 @@ def form_of(found: Enclosure) -> tuple[Values, Values]:
 def solution_error(found: Enclosure, x_low: Rows, norm: Array) -> Values:
     """A bound on the A-norm of the error in x without `x_low`, given one on the norm of A."""
     xp = namespace(x_low)
-    squares = tree_sums(x_low * x_low)[0] + x_low.shape[-1] * 2 * tiny(x_low)
+    squares = rough_sums(x_low * x_low)[0] + x_low.shape[-1] * 2 * tiny(x_low)
     return allowance(pair=xp.sqrt(found.rest), low=xp.sqrt(rounded_up(norm * squares)))

@@ -13,6 +13,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.host import namespace
+from .._core.reductions import sums
 from .._core.scaling import exponent
 from .._matrices.sliced import on_grid
 
@@ -51,6 +52,14 @@ def tree_sums(*arrays: Array) -> Array:
     return terms[..., 0]
 
 
+def rough_sums(*arrays: Array) -> Any:
+    """The sum of each array, to within `2**-9` of the sum of its terms' sizes, and sooner."""
+    n = arrays[0].shape[-1]
+    if namespace(arrays) is jnp and n * unit_roundoff(arrays[0]) <= 2**-9:
+        return sums(*jnp.broadcast_arrays(*arrays))
+    return tree_sums(*arrays)
+
+
 def _three_levels(terms: Array) -> Array:
     widths = [(0, 0)] * (terms.ndim - 1) + [(0, -terms.shape[-1] % 8)]
     terms = namespace(terms).pad(terms, widths)
@@ -66,7 +75,7 @@ def split_for_sum(terms: Array) -> tuple[Array, Array, Array]:
     The heads are whole multiples of a power of two, and so is every partial sum of them, which is
     small enough for a float to hold (Rump, Ogita and Oishi 2008).
     """
-    info, size = jnp.finfo(terms.dtype), tree_sums(abs(terms))[0]
+    info, size = jnp.finfo(terms.dtype), rough_sums(abs(terms))[0]
     bits = namespace(terms).maximum(exponent(size) + 1 - info.nmant, info.minexp)
     heads = on_grid(terms, bits[..., None])
     return heads, terms - heads, size

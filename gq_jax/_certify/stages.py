@@ -19,7 +19,7 @@ from .._gql import scheduler
 from .._gql.scheduler import Answers, Plan, Problems, blank, is_settled
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._gql.underflow import allowing_for_flush
-from .._operator.operator import Operator, for_quadrature
+from .._operator.operator import Operator, for_quadrature, own_lambda_min
 from .._precond.cholesky import DenseCholesky, dense_cholesky
 from . import refinement
 from .factor import factor_share
@@ -48,7 +48,7 @@ def _as_given(plan: Plan, op: Operator, problems: Problems, answers: Answers) ->
     """The answers for the caller's own vectors, of which XLA may have flushed a part."""
     if not op.faint or not problems.vectors.size:
         return answers
-    found, faint = allowing_for_flush(answers[0], problems.vectors, op.spectrum.lower)
+    found, faint = allowing_for_flush(answers[0], problems.vectors, own_lambda_min(op))
     settled = is_settled(plan.settled, found, problems.question)
     return found._replace(status=widened_status(found.status, faint, settled)), answers[1]
 
@@ -65,7 +65,10 @@ def _has_second_stage(op: Operator) -> bool:
 def _first_stage(plan: Plan, op: Operator, problems: Problems) -> Answers:
     """Quadrature; or a dense factor's own error bound; or only the checks of the input."""
     if not _by_residuals_alone(op) and not (op.preconditioner and op.preconditioner.complete):
-        return scheduler.run(plan, op, problems)
+        found, x = scheduler.run(plan, op, problems)
+        if plan.paired and problems.vectors.size:
+            found = _allowing_for_cut(plan, op, problems, found)
+        return found, x
     vectors, scaling = problems.vectors, scaling_of(dataclasses.replace(op, preconditioner=None))
     found, x = blank(plan, problems)
     status = jnp.full_like(found.status, Status.PRECISION_LIMIT)
@@ -81,6 +84,23 @@ def _first_stage(plan: Plan, op: Operator, problems: Problems) -> Answers:
         lower, upper, jnp.where(lost, jnp.nan, found.value), error, found.steps, status
     )
     return found, None if x is None else jnp.where(lost[..., None], jnp.nan, x)
+
+
+def _allowing_for_cut(
+    plan: Plan, op: Operator, problems: Problems, found: FormInterval
+) -> FormInterval:
+    """Bounds on the forms of a sum and a difference, one of which may be nothing but rounding.
+
+    Quadrature's backward error covers that, unless it swallows `lambda_min`.
+    """
+    sizes = jnp.abs(problems.vectors).max(axis=1, keepdims=True)
+    cut = 1.5 * epsilon(op) * jnp.linalg.norm(sizes, axis=2) * lax.rsqrt(own_lambda_min(op))
+    exposed = ~scaling_of(op).nodes.sound & (cut > 0)
+    found = found._replace(
+        upper=jnp.where(exposed, (jnp.sqrt(found.upper) + cut) ** 2 * 1.01, found.upper)
+    )
+    settled = is_settled(plan.settled, found, problems.question)
+    return found._replace(status=widened_status(found.status, exposed, settled))
 
 
 def _by_factor(plan: Plan, op: Operator, vectors: Array) -> Answers:

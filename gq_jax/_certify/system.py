@@ -11,7 +11,7 @@ from .._gql.cg import scaled_product
 from .._matrices.sliced import Columns, Product
 from .._operator.operator import Operator
 from .residual import Entries, Residual, enclose, energy_terms, form_of, solution_error
-from .rounding import rounded_up, tiny, tree_sums
+from .rounding import rough_sums, rounded_up, tiny
 
 
 class System(NamedTuple):
@@ -57,8 +57,9 @@ def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
 def first_certificate(system: System) -> Certificate:
     """That of x = 0, which takes no product."""
     u, zero = system.u, jnp.zeros_like(system.u[0])
-    energy = tree_sums(energy_terms((jnp.abs(u) + system.u_error).T, system.least))[0]
-    rest = jnp.where(u.any(axis=0), rounded_up(energy + 8 * len(u) * tiny(u)), 0)
+    sizes = jnp.abs(u) + system.u_error
+    energy = rough_sums(energy_terms(sizes.T, system.least))[0]
+    rest = jnp.where(sizes.any(axis=0), rounded_up(energy + 8 * len(u) * tiny(u)), 0)
     return Certificate(u, zero, zero, rest, jnp.sqrt(rest), zero > 0)
 
 
@@ -66,7 +67,8 @@ def _entries(op: Operator, unit: Array, norm: Array) -> Entries:
     """The perturbation of a matrix whose scaled rows sum to at most `norm`."""
     lost = op.matrix.perturbation
     if lost.share is None:
-        return Entries(lost.beyond_share * unit)
+        skew = 0 if op.spectrum.skew is None else op.spectrum.skew
+        return Entries((lost.beyond_share + skew) * unit)
     if op.matrix.sparse:
         return Entries(lost.share * norm)
     root = jnp.sqrt(jnp.abs(op.matrix.diagonal()) * unit)

@@ -42,7 +42,9 @@ def rescale(value: Array, e: Array) -> Array:
 def rescale_interval(lower: Array, upper: Array, e: Array) -> tuple[Array, Array]:
     """Scale an interval, and keep it true where an end leaves the range of the dtype."""
     info = jnp.finfo(lower.dtype)
-    low, high = rescale(lower, e), rescale(upper, e)
+    # A subnormal end may have been rounded inwards.
+    normal = lambda end: jnp.where(jnp.abs(end) < info.tiny, 0, end)
+    low, high = normal(rescale(lower, e)), normal(rescale(upper, e))
     low = jnp.where(lower < 0, jnp.minimum(low, -info.tiny), jnp.minimum(low, info.max))
     high = jnp.where(upper > 0, jnp.maximum(high, info.tiny), jnp.maximum(high, -info.max))
     return low, high

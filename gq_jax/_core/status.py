@@ -6,6 +6,7 @@ import os
 import warnings
 from typing import Any
 
+import equinox
 import jax
 import jax.core
 import jax.numpy as jnp
@@ -74,7 +75,8 @@ FORM_REMEDIES = INVERSE_REMEDIES | {
     ),
 }
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__))
+# Equinox stands between a caller and the methods of a posterior.
+_PACKAGES = (os.path.dirname(os.path.dirname(__file__)), os.path.dirname(equinox.__file__))
 
 
 def code(status: Status) -> np.int32:
@@ -92,7 +94,7 @@ def first_fault(status: Any, failed: Any, fault: Status) -> Int[Array, "..."]:
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
     frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 

@@ -117,7 +117,7 @@ def _diagonalised(
     negative = used & (values < -xp.maximum(by_entries * tolerated, 16 * errors))
     # With free size, a value that only the eigensolver's error puts in doubt is kept, and counted.
     resolved = values > floor + (by_entries if any_size else errors)
-    dropped = xp.where(used & ~resolved, xp.maximum(values - floor, 0), 0).sum()
+    dropped = xp.where(used & ~resolved, xp.abs(values - floor), 0).sum()
     values = xp.where(used, xp.where(resolved, values, floor), 0)
     fault = xp.where(negative.any(), code(Status.NOT_POSITIVE_DEFINITE), code(Status.OK))
     fault = xp.where(xp.isfinite(errors).all(), fault, code(Status.NONFINITE))
@@ -131,7 +131,8 @@ def _better(old: Eigensystem, new: Eigensystem, made: Shrunk, xp: Any) -> Eigens
     new = new._replace(
         dropped=new.dropped + real(made.dropped), doubt=real(made.doubt), fault=old.fault
     )
-    return jax.tree.map(lambda a, b: xp.where(made.doubt > 0, a, b), new, old)
+    changed = (made.doubt > 0) | (made.dropped > 0)
+    return jax.tree.map(lambda a, b: xp.where(changed, a, b), new, old)
 
 
 def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> Eigensystem:
@@ -182,7 +183,7 @@ def _dual(F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: Any)
 
     values, errors, vectors = again_if(lost, by_qr, (values, errors, vectors))
     resolved = values > errors + noise**2
-    dropped = jnp.where(resolved, 0, jnp.maximum(values, 0)).sum()
+    dropped = jnp.where(resolved, 0, jnp.abs(values)).sum()
     values = jnp.where(resolved, values, 0)
     if n > d:
         vectors *= jnp.where(values > 0, lax.rsqrt(values), 0)[:, None]

@@ -281,5 +281,6 @@ def warn_if_in_doubt(drawn: Any) -> None:
     if np.sum(drawn.open) > OPEN_SHARE * np.sum(drawn.mask) + 1:
         warn(
             f"Rounding left decisions open for over {OPEN_SHARE:.0%} of the items drawn, so the "
-            "law is in doubt. Use float64, add a ridge, lower k, or scale the kernel down."
+            "law is in doubt. Use float64 or add a ridge. With k, lower it, and without, scale the "
+            "kernel down."
         )

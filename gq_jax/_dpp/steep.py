@@ -20,7 +20,7 @@ class Shrunk(NamedTuple):
 
     entries: Any
     unit: Any  # the factor by which the whole kernel was scaled, to bring it near one
-    dropped: Any  # the variance that was taken for rounding, and left out
+    dropped: Any  # the variance that was left out as rounding, or that rounding could hide
     doubt: Any  # about the chance that a sample differs. It is zero if nothing was shrunk.
 
 
@@ -50,7 +50,7 @@ def shrunk(
         left, turn = carry
         variance = variances(left)
         variance = xp.where(variance > least, variance, 0)
-        item = variance.argmax()
+        item, live = variance.argmax(), variance > 0
         pivot = xp.where(turn < wanted, variance[item], 0)
         direction = left[item] * xp.where(pivot > 0, xp.where(pivot > 0, pivot, 1) ** -0.5, 0)
         column = matmul(left, direction) if features else direction
@@ -58,7 +58,8 @@ def shrunk(
         # What rounding leaves of an item that is spent would outweigh all the lighter items.
         variance, is_pivot = variances(left), xp.arange(len(own), dtype=item.dtype) == item
         spent = ~(variance > least) | (is_pivot & (pivot > 0))
-        dropped = xp.where(spent & ~is_pivot, xp.maximum(variance, 0), 0).sum()
+        hidden = xp.maximum(xp.abs(variance), xp.where(live, least / 16, 0))
+        dropped = xp.where(spent & ~is_pivot, hidden, 0).sum()
         left = xp.where(spent[:, None] if features else spent[:, None] | spent[None], 0, left)
         return (left, turn + 1), (pivot, column, direction, dropped)
 

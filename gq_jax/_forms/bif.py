@@ -28,7 +28,7 @@ from .._gql import arguments
 from .._gql.scheduler import Plan, Problems
 from .._gql.state import FormInterval
 from .._gql.underflow import flush_error
-from .._operator.operator import Operator
+from .._operator.operator import Operator, own_lambda_min
 from .._operator.padded import in_buckets
 from .derivative import read_on
 from .direct import by_host_factor
@@ -188,7 +188,7 @@ def bilinear(
     u = jnp.broadcast_to(u, (*batch_shape(u.shape[:-1], v.shape[:-1]), op.size))
     problems, batch = single_problems(u, (rtol, atol), max_steps)
     u, v = problems.vectors[:, 0], jnp.broadcast_to(v, (*batch, op.size)).reshape(-1, op.size)
-    moved = flush_error(u, v, op.spectrum.lower) if op.faint else None
+    moved = flush_error(u, v, own_lambda_min(op)) if op.faint else None
     op = dataclasses.replace(op, faint=False)
     # Vectors of unequal length would leave the answer in the last digits of the two forms.
     (u, eu), (v, ev) = _unit_length(u), _unit_length(v)

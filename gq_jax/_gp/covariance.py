@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Float
 
 from .. import _inputs as inputs
 from .._core import limits
@@ -44,9 +44,8 @@ class Covariance(KernelMatrix):
         """The variance at each point."""
         return jnp.where(points[:, -1] <= 0, 0, self._own_values(points))
 
-    @property
-    def present(self) -> Bool[Array, " n"]:
-        return self.points[:, -1] > 0
+    def present(self, points: Any) -> Any:
+        return points[:, -1] > 0
 
     def read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
         """Check points that must be like the training points. Return them, and their batch."""

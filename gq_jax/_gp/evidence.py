@@ -15,7 +15,21 @@ from .._matrices.audit import excess_shares, is_credible
 from .._matrices.kernel import ENTRY_ROUNDING
 from .._matrices.matrix import matmul
 from .._matrices.sliced import Product
-from .model import Model
+from .model import Model, with_nudged
+
+
+class TestPoints(NamedTuple):
+    """`Points`, with the excess error that an audit found for each."""
+
+    rows: Any
+    nudged: Any
+    excess: Any
+
+
+def audited(model: Model, points: Points) -> TestPoints:
+    """Test the kernel's accuracy at some new points."""
+    points = with_nudged(points)
+    return TestPoints(*points, excess_shares(model.matrix, model.partners, points))
 
 
 class Queries(NamedTuple):
@@ -38,11 +52,10 @@ class Weights(NamedTuple):
     error: Array
 
 
-def queries(model: Model, points: Points) -> Queries:
+def queries(model: Model, points: TestPoints) -> Queries:
     """Evaluate the kernel for some test points."""
-    matrix, (rows, nudged), root = model.matrix, points, model.root[None]
+    matrix, (rows, nudged, excess), root = model.matrix, points, model.root[None]
     k, prior, lost = matrix.rows(rows), matrix.priors(rows), matrix.perturbation
-    excess = excess_shares(matrix, rows, nudged, matrix.points[model.sample]).max(axis=1)
     rounding = jnp.maximum(lost.share, ENTRY_ROUNDING * epsilon(model) + excess)
     scale = root * jnp.sqrt(jnp.abs(prior))[:, None]
     prior_error = rounding * jnp.abs(prior)

@@ -20,7 +20,7 @@ from .._core.status import final_status
 from .._forms.bif import quadratic
 from .._forms.functions import step_cap
 from .._forms.traces import Estimate, checked_rtol, checked_sampling, estimate_logdet, forgiven
-from .._matrices.audit import audit
+from .._matrices.audit import audit, with_cut
 from .._matrices.dense import DenseMatrix
 from .._matrices.matrix import Matrix
 from .._matrices.scaled import ScaledMatrix
@@ -81,7 +81,7 @@ def log_marginal_likelihood(
     result = forgiven(
         _log_density(key, op, given.targets, scale, present, *options), rtol is None, op.size
     )
-    lost = dataclasses.replace(op.matrix.perturbation, half=matrix.half)
+    lost = op.matrix.perturbation
     return reported(result, lost.credible, lost, throw)
 
 
@@ -93,10 +93,8 @@ def _covariance(
     S scales down each point whose noise would otherwise set the rounding of all the others.
     """
     prior = jax.device_put(dataclasses.replace(prior, points=given.points.rows))
-    lost, noise, scale = audit(prior, given.points.nudged, given.noise), given.noise, None
-    lost = dataclasses.replace(lost, narrowed=prior.perturbation.narrowed)
-    if prior.half is not None:
-        lost = dataclasses.replace(lost, credible=np.False_)
+    nudged, noise, scale = given.points.nudged, given.noise, None
+    lost = with_cut(audit(prior, nudged, noise).perturbation, prior, nudged)
     matrix: Matrix = prior
     if not even:
         scale, noise = _scaling(prior, noise)

@@ -14,9 +14,9 @@ from .._core.batching import in_chunks
 from .._core.host import fixed, is_traced, library
 from .._core.scaling import epsilon, exponent, rescale, rescale_interval
 from .._core.status import Status, code
-from .._inputs.points import Points
+from .._inputs.vectors import magnitude_bits
 from .._matrices.matrix import matmul
-from .evidence import queries, residual
+from .evidence import TestPoints, queries, residual
 from .model import Model
 from .solver import Solver, energy, iterate, linear_solve, with_accurate_product
 from .sweep import chunk_sizes, derivative_of, sweep
@@ -39,10 +39,12 @@ def _solve(
 ) -> _Targets:
     """`rtol` and `atol` are those of the error, for a standard deviation of one."""
     peak, eps, unit = jnp.abs(targets).max(), epsilon(model), model.unit
+    tiny = jnp.finfo(model.dtype).tiny
+    peak = jnp.where(magnitude_bits(targets).any(), jnp.maximum(peak, tiny), 0)
     scale = exponent(peak) + exponent(unit)  # so that the weights are near one
     y = rescale(targets, -scale)[None]
     # The targets may have been cut to this precision, or flushed to zero.
-    flushed = rescale(jnp.where(peak > 0, jnp.finfo(model.dtype).tiny, 0 * peak), -scale)
+    flushed = rescale(jnp.where(peak > 0, tiny, 0 * peak), -scale)
     y_error = eps * jnp.abs(y) + flushed
     least = jnp.maximum(rescale(atol + rtol * peak, -scale) ** 2, eps**2 * energy(model, y))
     goal = lambda gauss: jnp.maximum(least, eps**2 * model.trace * gauss / model.size)
@@ -83,7 +85,9 @@ def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_
     return Found(*ends, steps, status, asked.credible, close)  # type: ignore
 
 
-def _bound_means(model: Model, solver: Solver, y: Any, points: Points, question: Question) -> Found:
+def _bound_means(
+    model: Model, solver: Solver, y: Any, points: TestPoints, question: Question
+) -> Found:
     xp, found = library(points), Found.blank(len(points.rows), model.dtype)
     everyone = ~found.close
     priors = sweep(partial(_priors, model), points.rows, found.value, everyone, model.size)
@@ -105,7 +109,9 @@ def _exactly(arguments: tuple[Model, Solver, Array, Array]) -> Array:
     return in_chunks(of_chunk, rows, chunk_sizes(model.size)[-1])
 
 
-def means(model: Model, solver: Solver, targets: Any, points: Points, question: Question) -> Bounds:
+def means(
+    model: Model, solver: Solver, targets: Any, points: TestPoints, question: Question
+) -> Bounds:
     """Bounds for each point, with the derivative of its mean."""
     if not len(points.rows):
         return Found.blank(0, model.dtype).checked(model)

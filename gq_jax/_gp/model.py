@@ -15,11 +15,10 @@ from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import is_traced
 from .._core.reductions import maxima
-from .._core.scaling import epsilon, exponent, power
+from .._core.scaling import exponent, power
 from .._core.status import Status, code
 from .._inputs.points import Points
-from .._matrices.audit import excess_shares, few_of, is_credible, is_semidefinite, sample_of
-from .._matrices.kernel import ENTRY_ROUNDING
+from .._matrices.audit import audit, is_credible
 from .._matrices.perturbation import Perturbation
 from .._matrices.sliced import Columns
 from .._operator.floor import Floor
@@ -38,7 +37,7 @@ class Model(eqx.Module):
     nudged: Array | None  # see `Points`
     moved: Float[Array, " n"]  # the cut of point i moves entry (i, j) by `moved[i] * root[j]`
     root: Float[Array, " n"]  # of K's diagonal
-    sample: Int[Array, " few"]  # points with which a test point's values have their accuracy tested
+    partners: Array  # points with which a test point's values have their accuracy tested
     status: Int[Array, ""]
 
     @property
@@ -54,7 +53,7 @@ class Model(eqx.Module):
     @property
     def present(self) -> Bool[Array, " n"]:
         """Which rows are neither padding nor dropped."""
-        return self.matrix.present
+        return self.matrix.present(self.matrix.points)
 
     @property
     def floor(self) -> Floor:
@@ -118,12 +117,19 @@ def observe(matrix: Covariance, given: Observations, size: int) -> Model:
 
 def examined(model: Model, new: Any) -> Model:
     """The model with the facts about its rows `new` filled in. None means all of them."""
-    facts, perturbation = _facts(model, new)
-    return dataclasses.replace(model, matrix=model.matrix.perturbed(perturbation), **facts)
+    matrix = model.matrix
+    nudged = with_nudged(Points(matrix.points, model.nudged)).nudged
+    found, partners = audit(matrix, nudged, model.noise)
+    facts, perturbation = _facts(model, new, found)
+    return dataclasses.replace(
+        model, matrix=matrix.perturbed(perturbation), partners=partners, **facts
+    )
 
 
 @jax.jit
-def _facts(model: Model, new: Array | None) -> tuple[dict[str, Array], Perturbation]:
+def _facts(
+    model: Model, new: Array | None, found: Perturbation
+) -> tuple[dict[str, Array], Perturbation]:
     model = lax.stop_gradient(model)
     matrix, moved, diagonal = model.matrix, model.moved, model.matrix.diagonal()
     root = jnp.sqrt(jnp.abs(diagonal))
@@ -145,24 +151,12 @@ def _facts(model: Model, new: Array | None) -> tuple[dict[str, Array], Perturbat
     faults = jnp.where(unfit, code(Status.NOT_POSITIVE_DEFINITE), model.status)
     faults = jnp.where(jnp.isfinite(diagonal + model.noise + moved), faults, code(Status.NONFINITE))
     status, cut = maxima(faults, 2 * moved * scale)
-    sample, lost = _audit(model)
-    credible = is_credible(lost.share + cut) & (matrix.half is None)
-    lost = dataclasses.replace(lost, credible=credible | (status == code(Status.NONFINITE)))
-    return {"moved": moved, "root": root, "sample": few_of(sample), "status": status}, lost
-
-
-def _audit(model: Model) -> tuple[Array, Perturbation]:
-    """A sample of the points, and what it shows of the kernel with what earlier samples did."""
-    matrix, old = model.matrix, model.matrix.perturbation
-    sample = sample_of(matrix)
-    few, nudged = few_of(sample), model.nudged
-    nudged = None if nudged is None else nudged[few]
-    excess = excess_shares(matrix, matrix.points[few], nudged, matrix.points[sample])
-    share = ENTRY_ROUNDING * epsilon(matrix) + excess.max()
-    semidefinite = is_semidefinite(matrix, sample, share, model.noise)
-    if old.share is not None:
+    share, semidefinite, old = found.share, found.semidefinite, matrix.perturbation
+    if old.share is not None:  # what earlier samples showed still stands
         share, semidefinite = jnp.maximum(share, old.share), semidefinite & old.semidefinite
-    return sample, dataclasses.replace(old, share=share, semidefinite=semidefinite)
+    credible = (found.credible & is_credible(share + cut)) | (status == code(Status.NONFINITE))
+    lost = dataclasses.replace(old, share=share, credible=credible, semidefinite=semidefinite)
+    return {"moved": moved, "root": root, "status": status}, lost
 
 
 def enlarged(model: Model, size: int) -> Model:

@@ -64,8 +64,14 @@ def read_observations(points: Points, targets: Any, noise: Any, dtype: np.dtype)
 
 
 def _dropping(rows: Any, dropped: Any) -> Any:
-    marks = dropped[:, None] & (np.arange(rows.shape[1]) == rows.shape[1] - 1)[None]
-    return library(rows, dropped).where(marks, rows.dtype.type(DROPPED), rows)
+    """Mark the dropped rows, and move them to a kept point, so that a NaN spoils no gradient."""
+    xp = library(rows, dropped)
+    rows, dropped = xp.asarray(rows), xp.asarray(dropped)
+    stand_in = xp.where(dropped.all(), rows.dtype.type(0), rows[xp.argmin(dropped)])
+    is_mark = np.arange(rows.shape[1]) == rows.shape[1] - 1
+    return xp.where(
+        dropped[:, None], xp.where(is_mark, rows.dtype.type(DROPPED), stand_in)[None], rows
+    )
 
 
 def _as_targets(targets: Any, dropped: Any, dtype: np.dtype) -> Any:
@@ -76,7 +82,8 @@ def _as_targets(targets: Any, dropped: Any, dtype: np.dtype) -> Any:
             f"shape {targets.shape}. For several outputs use jax.vmap."
         )
     given = library(targets).asarray(targets).reshape(count)
-    targets = library(given, dropped).where(dropped, dtype.type(0), inputs.cast(given, dtype).value)
+    targets = inputs.cast_vectors(given, dtype)[0] if count else np.zeros(0, dtype)
+    targets = library(targets, dropped).where(dropped, dtype.type(0), targets)
     if not is_traced(targets) and not np.isfinite(targets).all():
         first = np.flatnonzero(~np.isfinite(targets))[0]
         raise ValueError(

@@ -22,8 +22,9 @@ from .._inputs.points import Points
 from .._matrices.convert import require_enabled
 from .choose import choose_solver
 from .covariance import read_prior
+from .evidence import audited
 from .mean import means
-from .model import Model, enlarged, inserted, observe, padded, with_nudged, written
+from .model import Model, enlarged, inserted, observe, padded, written
 from .observations import as_noise, read_observations
 from .reporting import REMEDIES, reported
 from .solver import Solver
@@ -129,7 +130,7 @@ class Posterior(eqx.Module):
         if len(batch) != 1:
             raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
         k, limit = inputs.as_count(k, "k", most=batch[0]), self._limit(max_steps)
-        result = self._run(greatest, with_nudged(points), library(limit).max(limit), k=k)
+        result = self._run(greatest, audited(self.model, points), library(limit).max(limit), k=k)
         lost = self.model.matrix.perturbation
         return reported(jax.device_put(result), result.bounds.certified, lost, throw)
 
@@ -221,7 +222,7 @@ class Posterior(eqx.Module):
         question = Question(
             each(rtol), each(atol), each(limit, np.int32), each(forgiven), each(-np.inf)
         )
-        bounds = self._run(function, *given, with_nudged(points), question)
+        bounds = self._run(function, *given, audited(self.model, points), question)
         bounds = jax.device_put(jax.tree.map(lambda a: a.reshape(batch), bounds))
         return reported(bounds, bounds.certified, self.model.matrix.perturbation, throw)
 

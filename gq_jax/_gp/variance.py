@@ -23,9 +23,8 @@ from .._core.ranking import leaders, standings
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._forms.race import TopK, in_order
-from .._inputs.points import Points
 from .._matrices.perturbation import Perturbation
-from .evidence import queries, variance_from
+from .evidence import TestPoints, queries, variance_from
 from .model import Model, padded
 from .solver import Solver, iterate, linear_solve, with_accurate_product
 from .sweep import chunk_sizes, derivative_of, sweep
@@ -118,14 +117,14 @@ def _attempt(
 
 
 def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
-    def program(some: tuple[Points, Question], old: Found, wanted: Any) -> Found:
+    def program(some: tuple[TestPoints, Question], old: Found, wanted: Any) -> Found:
         explained = solver.explained(model, some[0].rows) if kind == "glance" else None
         return _attempt(kind, model, solver, some, old, wanted, explained)
 
     return sweep(program, items, found, wanted, model.size)
 
 
-def _bound(model: Model, solver: Solver, points: Points, question: Question) -> Found:
+def _bound(model: Model, solver: Solver, points: TestPoints, question: Question) -> Found:
     found = Found.blank(len(points.rows), model.dtype)
     for kind in (*solver.attempts(model, len(points.rows), False), "iterate"):
         wanted = ~found.close & (found.status == _OPEN)
@@ -149,13 +148,13 @@ def _with_derivative(found: Found, model: Model, solver: Solver, rows: Any) -> B
     return found.checked(model, derivative_of(_exactly, (model, solver, rows), found.value))
 
 
-def variances(model: Model, solver: Solver, points: Points, question: Question) -> Bounds:
+def variances(model: Model, solver: Solver, points: TestPoints, question: Question) -> Bounds:
     """Bounds for each point, with the derivative of its variance."""
     found = _bound(*fixed((model, solver, points, question)))
     return _with_derivative(found, model, solver, points.rows)
 
 
-def greatest(model: Model, solver: Solver, points: Points, max_steps: Any, k: int) -> TopK:
+def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k: int) -> TopK:
     """The k points with the greatest variance. One that is ruled out takes no more work."""
     count, xp = len(points.rows), library(points)
     found, size = Found.blank(count, model.dtype), count if is_traced(points) else bucket(count)

@@ -29,8 +29,10 @@ def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any]]:
         op = ready(A)
     else:
         op = build(A, like=example_for(A, next(iter(vectors.values()), None)))
-    read = lambda value, name: inputs.as_vectors(value, op.size, name, op.matrix.tree)
-    arrays = [None if v is None else read(v, name) for name, v in vectors.items()]
+    n, tree = op.size, op.matrix.tree
+    arrays = [
+        None if v is None else inputs.as_vectors(v, n, name, tree) for name, v in vectors.items()
+    ]
     if (dtype := op.dtype) == np.float32 and inputs.x64_is_on():
         if any(map(inputs.is_double, vectors.values())):
             dtype = (op := widen(op)).dtype

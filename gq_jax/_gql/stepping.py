@@ -13,7 +13,7 @@ from .._core.host import is_traced
 from .._core.scaling import power, rescale
 from .._core.status import FORM_REMEDIES, Status, code, report
 from .._operator.build import build
-from .._operator.operator import Operator, for_quadrature, working_spectrum
+from .._operator.operator import Operator, for_quadrature, own_lambda_min, working_spectrum
 from .._operator.precision import widen
 from . import state as gql
 from .arguments import operator_and_vectors, step_limit
@@ -62,7 +62,9 @@ def _init(op: Operator, u: Array, basis: int = 0) -> State:
     spectrum = working_spectrum(op)
     textbook = Textbook.start(state.bracket.rules.rr, spectrum.lower * unit, spectrum.upper * unit)
     rows = u.reshape(-1, op.size)
-    flushed = flush_error(rows, rows, op.spectrum.lower) if op.faint else jnp.zeros_like(rows[:, 0])
+    flushed = (
+        flush_error(rows, rows, own_lambda_min(op)) if op.faint else jnp.zeros_like(rows[:, 0])
+    )
     return _publish(u.shape[:-1], state._replace(textbook=textbook, flushed=flushed))
 
 

@@ -26,8 +26,8 @@ def by_selection(op: Operator, family: Units, forms: Forms) -> tuple[FormInterva
     # The host's copy rounds what was cut from each entry.
     lost = op.matrix.perturbation
     inexact = eps**2 + float(lost.share or 0)
-    if lost.beyond_share:
-        inexact += float(lost.beyond_share) / max(host.diagonal().min(), 1e-300)
+    if moved := float(lost.beyond_share) + op.matrix.underflow_of_pairs:
+        inexact += moved / max(host.diagonal().min(), 1e-300)
     z = selected_inverse(host, i.ravel(), j.ravel(), least, inexact)
     if z is None:
         return None

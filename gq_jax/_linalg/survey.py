@@ -30,6 +30,7 @@ class Survey(NamedTuple):
     verified: Array  # `lower` under the worst rounding of the row sums
     exact: Array  # whether it is known to be symmetric to the last bit
     entry_rounding: Array  # how far under zero that can have taken a semidefinite matrix
+    skew: Array | None = None  # the norm of a stored matrix's asymmetry, if that had to be probed
 
 
 def survey(matrix: Matrix, ridge: Array, *, check_symmetry: bool, ceiling: Any = None) -> Survey:
@@ -120,6 +121,7 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
         verified - moved,
         exact,
         matrix.entry_rounding(xp.minimum(norm, own_norm + ridge.min())),
+        eps * skew if check_symmetry and matrix.stored else None,
     )
 
 

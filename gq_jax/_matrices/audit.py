@@ -1,33 +1,42 @@
 """Tests of what the bounds trust about a kernel: that it is accurate, and semidefinite.
 
 They run on a sample of the points, so they cost little and can miss a fault that lies elsewhere.
+Concrete points are sampled on the host, in fixed numbers, so that every size shares two programs.
 """
 
+import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float
+from scipy.linalg import lapack
 
 from .._core import limits
 from .._core.batching import in_chunks
+from .._core.host import as_arrays, fixed, is_traced, namespace, under_jit
 from .._core.scaling import epsilon
-from .._inputs.points import NUDGE
+from .._inputs.points import NUDGE, Points
 from .kernel import ENTRY_ROUNDING, KernelMatrix, PointKernel
 from .perturbation import Perturbation
 from .sensitivity import curvature, rounding_error
 
-_SAMPLE = 64
-_ROWS = 16  # of the sample, whose values have their accuracy examined
-_SPREAD = 192  # more points, evenly spaced in the list, that stand for the rest of those rows
+_cholesky = cast(Any, lapack).dpotrf
+_SAMPLE = 256
+_PARTNERS = 16  # of the sample, with which other points have their accuracy tested
 _UNSEEN = 1.5  # for worse pairs than those in the sample, and for the rounding of constants
-_ALIASING = (
-    8  # where a nudge spans half a period, so many curvatures exceed the slope that it hides
-)
+_ALIASING = 8  # where a nudge spans half a period, so many curvatures exceed the slope it hides
 _CREDIBLE = 1e-3  # the share of an entry by which errors may move it while they act nearly linearly
+
+
+class Audit(NamedTuple):
+    """What a sample showed, and the points of it with which new ones can be tested."""
+
+    perturbation: Perturbation
+    partners: Array
 
 
 def is_credible(share: Any) -> Any:
@@ -35,85 +44,137 @@ def is_credible(share: Any) -> Any:
     return share <= _CREDIBLE
 
 
-def sample_of(matrix: KernelMatrix) -> Int[Array, " sample"]:
+def audit(matrix: KernelMatrix, nudged: Any, noise: Any = None) -> Audit:
+    """The errors of a kernel's own arithmetic, and whether it is semidefinite.
+
+    With a `noise`, a shortfall from that is allowed if it is too small to disturb the noise.
+    """
+    matrix, nudged, noise = fixed((matrix, nudged, noise))
+    xp = _library(matrix, nudged, noise)
+    points, nudged, noise = jax.tree.map(xp.asarray, (matrix.points, nudged, noise))
+    count = _SAMPLE if xp is np else min(_SAMPLE, matrix.size)
+    sample = _sample(points.astype(matrix.dtype), matrix.present(points), count)
+    partners = points[_evenly(sample, _PARTNERS)]
+
+    # A quarter of the points stand for themselves, and the rest for equal parts of the whole list.
+    own = _evenly(sample, count // 4)
+    spread = np.linspace(0, matrix.size - 1, count - len(own)).astype(np.int32)
+    weights = np.append(
+        np.full(len(own), matrix.size > count), np.full(len(spread), matrix.size / len(spread))
+    )
+    tested = xp.concatenate([own, spread])
+    some = jax.tree.map(lambda rows: rows[tested], Points(points, nudged))
+    shares, errors = map(xp.asarray, _excess(_among(matrix, partners), some))
+    norm = (weights.astype(matrix.dtype)[:, None] * errors).sum(axis=0).max()
+
+    share = ENTRY_ROUNDING * epsilon(matrix) + shares.max()
+    slack = 0 if noise is None else _CREDIBLE * min(count / matrix.size, 1) * noise[sample]
+    semidefinite = _is_semidefinite(_among(matrix, points[sample]), share, slack, xp)
+    found = dataclasses.replace(
+        matrix.perturbation,
+        norm=norm,
+        share=share,
+        credible=is_credible(share) & (matrix.half is None),
+        semidefinite=semidefinite,
+    )
+    return as_arrays(Audit(found, partners))
+
+
+def excess_shares(matrix: KernelMatrix, partners: Array, points: Points) -> Float[Array, " k"]:
+    """For each of some new points, its greatest error beyond `ENTRY_ROUNDING` as such a share."""
+    small, points = fixed((_among(matrix, partners), points))
+    if not (count := len(points.rows)):
+        return np.zeros(0, matrix.dtype)  # type: ignore
+    if _library(small, points) is jnp:
+        return in_chunks(lambda some: _excess(small, some)[0], points, 16 * _SAMPLE)
+    places = np.minimum(np.arange(count + -count % _SAMPLE), count - 1).reshape(-1, _SAMPLE)
+    parts = [_excess(small, jax.tree.map(lambda rows, i=i: rows[i], points))[0] for i in places]
+    return np.concatenate(parts)[:count]  # type: ignore
+
+
+def with_cut(found: Perturbation, matrix: KernelMatrix, nudged: Array | None) -> Perturbation:
+    """An audit's result, and with it the effect of the cut that the `nudged` points show."""
+    return found if nudged is None else _with_cut(found, matrix, nudged)
+
+
+def _library(*given: Any) -> Any:
+    return jnp if is_traced(given) or under_jit() else np
+
+
+def _among(matrix: KernelMatrix, points: Any) -> KernelMatrix:
+    return dataclasses.replace(matrix, points=points, perturbation=Perturbation(half=matrix.half))
+
+
+def _evenly(items: Any, count: int) -> Any:
+    return items[np.linspace(0, len(items) - 1, count).astype(np.int32)]
+
+
+def _sample(points: Any, present: Any, size: int) -> Any:
     """The point farthest from zero, and others at all scales of distance from it, nearest first."""
-    points, present = matrix.points.astype(matrix.dtype), matrix.present
-    anchor = points[jnp.where(present, jnp.abs(points).sum(axis=1), -1).argmax()]
-    order = jnp.argsort(jnp.where(present, jnp.abs(points - anchor[None]).sum(axis=1), jnp.inf))
-    count = jnp.maximum(present.sum(dtype=np.int32), 1)
-    ranks = count.astype(np.float32) ** np.linspace(0, 1, _SAMPLE, dtype=np.float32) - 0.5
-    ranks = jnp.maximum(ranks.astype(np.int32), np.arange(_SAMPLE, dtype=np.int32))
-    return order[jnp.minimum(ranks, count - 1)].astype(np.int32)
-
-
-def few_of(sample: Int[Array, " sample"]) -> Int[Array, " rows"]:
-    """The part of a sample whose values have their accuracy examined."""
-    return sample[np.linspace(0, _SAMPLE - 1, _ROWS).astype(np.int32)]
-
-
-def excess_shares(
-    matrix: KernelMatrix, points: Array, nudged: Array | None, others: Array
-) -> Float[Array, "some k"]:
-    """The errors beyond `ENTRY_ROUNDING` between some points and others, over `sqrt(K_ii K_jj)`.
-
-    They come from the kernel's arithmetic, and from a cut whose effect a nudge can miss.
-    """
-    if not isinstance(matrix.kernel, PointKernel):  # its entries are stored
-        return jnp.zeros((len(points), len(others)), matrix.dtype)
-    scale = _scale(matrix.priors(points))[:, None] * _scale(matrix.priors(others))[None]
-
-    def shares(measure: Any, *rows: Array) -> Array:
-        row = jax.vmap(partial(measure, matrix.kernel), (*[None] * len(rows), 0))
-        return jax.vmap(row, (*[0] * len(rows), None))(*rows, others).astype(matrix.dtype) * scale
-
-    usual = ENTRY_ROUNDING * epsilon(matrix)
-    excess = _UNSEEN * jnp.maximum(shares(rounding_error, points) - usual, 0)
-    if nudged is not None:
-        excess += _ALIASING * shares(curvature, points, (nudged - points) / NUDGE)
-    return jnp.where(jnp.isfinite(excess), excess, 0)
-
-
-def is_semidefinite(
-    matrix: KernelMatrix, sample: Int[Array, " sample"], share: Array, noise: Array | None
-) -> Bool[Array, ""]:
-    """Whether the matrix of a sample is semidefinite, but for errors of this share.
-
-    With a `noise`, a shortfall that is too small to disturb that is allowed as well.
-    """
-    points = matrix.points[sample]
-    values = matrix.rows(points, points)
-    scale = _scale(values.diagonal())
-    correlations = values * scale[:, None] * scale[None]
-    tolerance = _SAMPLE * (share + 2 * epsilon(matrix) + matrix.coarseness) + 0 * scale
-    if noise is not None:
-        tolerance += _CREDIBLE * min(_SAMPLE / matrix.size, 1) * noise[sample] * scale**2
-    root = jnp.linalg.cholesky(correlations + jnp.diag(tolerance))
-    return jnp.isfinite(root[-1, -1]) | ~jnp.isfinite(correlations).all()  # NaN has its own status
+    xp = namespace(points)
+    with np.errstate(all="ignore"):
+        anchor = points[xp.where(present, abs(points).sum(axis=1), -1).argmax()]
+        order = xp.argsort(
+            xp.where(present, abs(points - anchor[None]).sum(axis=1), np.inf), stable=True
+        )
+    count = xp.maximum(xp.sum(present, dtype=np.int32), 1)
+    ranks = count.astype(np.float32) ** np.linspace(0, 1, size, dtype=np.float32) - 0.5
+    ranks = xp.maximum(ranks.astype(np.int32), np.arange(size, dtype=np.int32))
+    return order[xp.minimum(ranks, count - 1)].astype(np.int32)
 
 
 @jax.jit
-def audit(matrix: KernelMatrix, nudged: Array | None, noise: Array | None = None) -> Perturbation:
-    """The perturbation of a kernel matrix, whose points were cut if they come `nudged`."""
-    matrix, nudged, noise = lax.stop_gradient((matrix, nudged, noise))
-    points, sample = matrix.points, sample_of(matrix)
-    stride = -(-matrix.size // _SPREAD)
-    rows = few_of(sample)
-    columns = jnp.concatenate([sample, jnp.arange(0, matrix.size, stride, dtype=np.int32)])
-    excess = excess_shares(
-        matrix, points[rows], None if nudged is None else nudged[rows], points[columns]
+def _excess(
+    partners: KernelMatrix, points: Points
+) -> tuple[Float[Array, " k"], Float[Array, "k m"]]:
+    """Errors beyond `ENTRY_ROUNDING`: each point's greatest share, and those with each partner.
+
+    They come from the kernel's arithmetic, and from a cut whose effect a nudge can miss. Each point
+    is also tested with one right beside it, where a distance can cancel.
+    """
+    kernel, others, dtype = partners.kernel, partners.points, partners.dtype
+    if not isinstance(kernel, PointKernel):  # its entries are stored
+        return jnp.zeros(len(points.rows), dtype), jnp.zeros((len(points.rows), len(others)), dtype)
+    roots = jnp.sqrt(partners.priors(jnp.concatenate([others, points.rows])))
+
+    def of_point(x: Array, nudged: Array | None, root: Array) -> tuple[Array, Array]:
+        scale = root * jnp.append(roots[: len(others)], root)
+        beside = x[None] * (1 + 4 * epsilon(x))
+        rounding = jax.vmap(partial(rounding_error, kernel, x))(jnp.concatenate([others, beside]))
+        usual = ENTRY_ROUNDING * epsilon(partners) * scale
+        errors = _UNSEEN * jnp.maximum(rounding.astype(dtype) - usual, 0)
+        if nudged is not None:
+            bends = jax.vmap(partial(curvature, kernel, x, (nudged - x) / NUDGE))(others)
+            errors += _ALIASING * jnp.pad(bends.astype(dtype), (0, 1))
+        usable = (scale > 0) & jnp.isfinite(errors + scale)
+        return jnp.where(usable, errors / scale, 0).max(), jnp.where(usable, errors, 0)[:-1]
+
+    return jax.vmap(of_point)(*points, roots[len(others) :])
+
+
+_values = jax.jit(lambda matrix: matrix.rows(matrix.points))
+
+
+def _is_semidefinite(sample: KernelMatrix, share: Any, slack: Any, xp: Any) -> Any:
+    """Whether a sample's matrix is, but for errors of this share and `slack` on its diagonal."""
+    values = xp.asarray(_values(sample))
+    with np.errstate(all="ignore"):
+        scale = _scale(values.diagonal())
+        rounding = sample.size * (share + 2 * epsilon(sample) + sample.coarseness)
+        raised = values * scale[:, None] * scale[None] + xp.diag(rounding + slack * scale**2)
+    broken = ~xp.isfinite(raised).all()  # a NaN has its own status
+    if xp is jnp:
+        return broken | jnp.isfinite(jnp.linalg.cholesky(raised)[-1, -1])
+    return broken | (_cholesky(raised.astype(float))[1] == 0)
+
+
+@jax.jit
+def _with_cut(found: Perturbation, matrix: KernelMatrix, nudged: Array) -> Perturbation:
+    share, norm = _effect_of_cut(*lax.stop_gradient((matrix, nudged)))
+    share += found.share
+    return dataclasses.replace(
+        found, norm=found.norm + norm, share=share, credible=found.credible & is_credible(share)
     )
-    root = jnp.sqrt(jnp.abs(matrix.diagonal()))
-    root = jnp.where(jnp.isfinite(root), root, 0)
-    # A point of the sample stands for itself, unless the others are all the points anyway.
-    counts = np.where(np.arange(len(columns)) < _SAMPLE, stride > 1, stride).astype(matrix.dtype)
-    share = excess.max()
-    norm = ((excess * (counts * root[columns])[None]).sum(axis=1) * root[rows]).max()
-    usual = ENTRY_ROUNDING * epsilon(matrix)
-    semidefinite = is_semidefinite(matrix, sample, usual + share, noise)
-    if nudged is not None:
-        cut_share, cut_norm = _effect_of_cut(matrix, nudged)
-        share, norm = share + cut_share, norm + cut_norm
-    return Perturbation(norm, usual + share, is_credible(share), semidefinite)
 
 
 def _effect_of_cut(matrix: KernelMatrix, nudged: Array) -> tuple[Array, Array]:
@@ -139,5 +200,6 @@ def _effect_of_cut(matrix: KernelMatrix, nudged: Array) -> tuple[Array, Array]:
     return greatest(shares), greatest(sums)
 
 
-def _scale(variances: Array) -> Array:
-    return jnp.where(variances > 0, lax.rsqrt(variances), 0)
+def _scale(variances: Any) -> Any:
+    where = namespace(variances).where
+    return where(variances > 0, where(variances > 0, variances, 1) ** -0.5, 0)

@@ -167,7 +167,8 @@ def _as_quality(quality: Any, n: int) -> Any:
     if np.any(quality < 0):
         raise ValueError(
             f"quality must not be negative, but holds {np.nanmin(quality)}, which would count as "
-            "its size. For logits or other scores of either sign, pass np.exp(scores)."
+            "its size. For logits or other scores of either sign, pass np.exp(scores), less a "
+            "constant in the exponent if they are large."
         )
     return np.broadcast_to(quality, n)
 

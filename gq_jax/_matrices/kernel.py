@@ -7,7 +7,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from .._core import limits
 from .._core.scaling import epsilon
@@ -64,10 +64,9 @@ class KernelMatrix(Matrix):
         values = jax.vmap(lambda point: self.kernel(point, point))(points)
         return values.reshape(len(points)).astype(self.dtype)
 
-    @property
-    def present(self) -> Bool[Array, " n"]:
-        """Which of its points count."""
-        return jnp.ones(self.size, bool)
+    def present(self, points: Any) -> Any:
+        """Which of some points count."""
+        return np.ones(len(points), bool)
 
     def map_rows(self, function: Callable[[Array], Array], points: Array) -> Array:
         """Apply `function` to the row of each of `points`, in bounded memory, gradients too."""

@@ -1,15 +1,18 @@
 """A user's kernel function and its points as a matrix."""
 
+import contextlib
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jaxtyping import Array
 
 from .. import _inputs as inputs
+from .._core.host import is_traced
 from .._core.padding import on_device
 from .._inputs.points import Points, layout_of
-from .audit import audit
+from .audit import audit, with_cut
 from .closure import Closure, result_of, with_floats_as_arrays
 from .kernel import KernelMatrix, PointKernel
 from .perturbation import warn_if_inexact
@@ -52,6 +55,8 @@ def kernel_matrix(kernel: Any, points: Any) -> KernelMatrix:
         raise ValueError("points is empty. It must hold one point per row, and at least one.")
     with jax.ensure_compile_time_eval():
         matrix = KernelMatrix(function, on_device(rows, rows.dtype), dtype)
-        found = audit(matrix, nudged)
+    # Concrete points are tested at once, even under the caller's `jit`.
+    with contextlib.nullcontext() if is_traced(matrix) else jax.core.eval_context():
+        found = with_cut(audit(matrix, nudged).perturbation, matrix, nudged)
     warn_if_inexact(found.credible)
     return matrix.perturbed(found, narrowed=dtype == np.float32 and inputs.is_double(points))

@@ -147,6 +147,15 @@ class Matrix(eqx.Module):
         return 2 * self.diagonal().sum() if sums is None else sums.max()
 
     @property
+    def underflow_of_pairs(self) -> float:
+        """The norm of what a copy on the host lacks where the low parts of entries underflowed."""
+        return (
+            self.longest
+            * float(jnp.finfo(self.dtype).smallest_subnormal)
+            * self.perturbation.narrowed
+        )
+
+    @property
     def paired(self) -> bool:
         """Whether it keeps, beside its float32 entries, what those lost of the caller's."""
         return False

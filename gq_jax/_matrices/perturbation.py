@@ -81,6 +81,7 @@ def warn_if_indefinite(semidefinite: Any) -> bool:
         warn(
             "The kernel is not positive semidefinite on a sample of the points, so the bounds are "
             "not certified. Use a valid covariance function. In more than one dimension, tinygp's "
-            "Matern kernels are valid only with distance=tinygp.kernels.L2Distance()."
+            "Matern and rational quadratic kernels are valid only with "
+            "distance=tinygp.kernels.L2Distance()."
         )
     return failed

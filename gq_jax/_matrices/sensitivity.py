@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
@@ -26,6 +27,7 @@ _EXACT = frozenset(
     "pad reduce_max reduce_min rem reshape rev round select_n sign slice split squeeze stack "
     "stop_gradient transpose unstack".split()
 )
+_MAGNIFIED = 8  # so many roundings make a change that stands out from the evaluation's own
 _NO_DERIVATIVE = (
     NotImplementedError,
     TypeError,
@@ -86,14 +88,27 @@ def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
         each: Iterator[Array] = iter(changes)
         return _evaluate(program, (x, y), lambda result, _: result * (1 + next(each)))[0]
 
-    total = squares = jnp.zeros_like(_evaluate(program, (x, y), note)[0])
+    value = _evaluate(program, (x, y), note)[0]
+    eps = float(jnp.finfo(value.dtype).eps)
+    total = squares = jnp.zeros_like(value)
     for unit, slope in zip(units, jax.grad(disturbed)(zeros), strict=True):
-        # The root of a distance of zero has no derivative, and no error either.
-        size = jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0).astype(total.dtype)
-        size *= unit / float(jnp.finfo(total.dtype).eps)
+        # The root of a distance of zero has no derivative.
+        size = jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0).astype(value.dtype) * (unit / eps)
         total, squares = total + size.sum(), squares + (size * size).sum()
     # A few roundings can all fall one way. Many do not, and this is over four standard deviations.
-    return jnp.minimum(total, 2 * jnp.sqrt(squares)) * float(jnp.finfo(total.dtype).eps)
+    smooth = jnp.minimum(total, 2 * jnp.sqrt(squares)) * eps
+
+    # No derivative shows the error of a distance that cancels under a root. A finite change does.
+    rng = np.random.default_rng(0)
+    draw = lambda shape: rng.choice([-1, 1], shape) * rng.uniform(0.5, 1.5, shape)
+    changes = [
+        (_MAGNIFIED * unit * draw(a.shape)).astype(a.dtype)
+        for unit, a in zip(units, zeros, strict=True)
+    ]
+    both_ways = [np.stack([change, -change]) for change in changes]
+    jump = jnp.abs(jax.vmap(disturbed, axis_size=2)(both_ways) - value).max()
+    is_jump = (jump > 4 * _MAGNIFIED * (smooth + eps * jnp.abs(value))) & (x != y).any()
+    return jnp.where(is_jump & jnp.isfinite(jump), jnp.maximum(jump / 2, smooth), smooth)
 
 
 @jax.jit

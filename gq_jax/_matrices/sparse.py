@@ -373,7 +373,14 @@ def from_triplets(entries: Cast, rows: Array, columns: Array, n: int) -> SparseM
 
     values, low = jax.tree.map(merged, entries)
     indptr = jnp.cumsum(jnp.bincount(rows + 1, length=n + 1)).astype(np.int32)
-    return SparseMatrix(values, Pattern(indptr, rows, columns), low=low)
+    matrix = SparseMatrix(values, Pattern(indptr, rows, columns), low=low)
+    if low is None:
+        return matrix
+    # Numbers that needed a pair, such as large integers, can round as their repeats are summed.
+    sizes = jnp.abs(lax.stop_gradient(entries.value))
+    additions = jnp.maximum(merged(jnp.sign(sizes)) - 1, 0)
+    rounding = by_row(matrix.pattern, epsilon(values) * additions * merged(sizes)).max()
+    return matrix.perturbed(matrix.perturbation.plus(2 * rounding))
 
 
 def perron_bound(matrix: Any, sums: Array) -> Array:

@@ -34,6 +34,7 @@ class Spectrum(NamedTuple):
     status: Int[Array, ""]  # a fault that was found in the matrix
     # A lower end, given or shown by worst-case bounds. Zero: none yet. Negative: none can be.
     verified: Any = None
+    skew: Any = None  # the norm of an asymmetry that a probe found, where none could be removed
 
     @property
     def lower(self) -> Float[Array, ""]:
@@ -143,6 +144,14 @@ def floor_of(op: Operator) -> Floor:
     return working_spectrum(op).floor
 
 
+def own_lambda_min(op: Operator) -> Float[Array, ""]:
+    """That of A itself, or zero for an estimate that a preconditioner's grade would hide."""
+    own = op.spectrum.floor
+    if working_spectrum(op) is op.spectrum:
+        return own.value
+    return jnp.where(floor_of(op).known, own.sure, own.value)
+
+
 def for_quadrature(op: Operator) -> Operator:
     """The operator less any preconditioner whose spectrum is unknown."""
     unknown = op.preconditioner is not None and op.preconditioner.spectrum is None
@@ -155,7 +164,7 @@ def multiply(op: Operator, columns: Float[Array, "n w"], scale: Any = 1) -> Floa
 
 
 def _times(op: Operator, vectors: Any) -> Float[Array, "*batch n"]:
-    inputs.require_alive(op)
+    inputs.require_alive(op.matrix)
     rows = jnp.asarray(inputs.cast(vectors, op.dtype).value)
     columns = rows[:, None] if rows.ndim == 1 else rows.reshape(-1, op.size).T
     if is_traced(rows):

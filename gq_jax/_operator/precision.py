@@ -23,7 +23,7 @@ _TINY = float(np.finfo(np.float32).tiny)
 
 def ready(op: Operator) -> Operator:
     """An operator that the caller made earlier, fit for the present device and precision."""
-    inputs.require_alive(op)
+    inputs.require_alive(op.matrix)
     # JAX may already have cut the arrays of an operator that is an argument of `jit`.
     if op.double and (op.dtype == np.float32 or not inputs.x64_is_on()):
         op = _narrow(op)
@@ -77,6 +77,7 @@ def _narrow(op: Operator) -> Operator:
         spectrum = new._replace(
             floor=old.floor.at(lowered(old.lower)),
             singular=old.singular,
+            skew=old.skew,
             status=first_fault(old.status, new.status == code(Status.NONFINITE), Status.NONFINITE),
             verified=lowered(old.verified),
         )

@@ -171,7 +171,9 @@ def _combine(
     status = first_fault(status, false, Status.BAD_SPECTRUM)
     given = _under_ridge(facts, ridge, trusted) if low is None else low
     verified = xp.where(facts.exact, xp.maximum(given, facts.verified), -1)
-    return Spectrum(floor, upper, backward_error, upper_proved, xp.array(False), status, verified)
+    return Spectrum(
+        floor, upper, backward_error, upper_proved, xp.array(False), status, verified, facts.skew
+    )
 
 
 _combined = jax.jit(_combine)
@@ -181,7 +183,7 @@ def inherit(new: Spectrum, old: Spectrum, ridge: Array, lower: bool, upper: bool
     """Keep the named ends of what was known before `ridge` was added, where they are better."""
     xp = namespace(new, old, ridge)
     eps, ridge = epsilon(ridge), fixed(ridge)
-    new = new._replace(verified=xp.where(old.verified < 0, -1, new.verified))
+    new = new._replace(verified=xp.where(old.verified < 0, -1, new.verified), skew=old.skew)
     if lower:
         raised = lambda end: xp.maximum((end + ridge.min()) * (1 - 2 * eps), end)
         moved, verified = raised(old.lower), xp.where(old.verified > 0, raised(old.verified), -1)
@@ -218,7 +220,7 @@ def _search_on_host(
     def found(sure: float, modelled: float = 0.0) -> Spectrum:
         # The host's copy rounds the sum of the entries, of what was cut from them and of the ridge.
         copying = eps * float(np.max(ridge)) + 4 * eps**2 * float(facts.upper)
-        copying += float(matrix.perturbation.beyond_share)
+        copying += float(matrix.perturbation.beyond_share) + matrix.underflow_of_pairs
         kept = sure * (1 - eps) - copying if matrix.whole and facts.exact else -1
         ends = (max(lower, sure, modelled), max(float(spectrum.verified), kept))
         least, verified = (round_towards(end, matrix.dtype, -1) for end in ends)

@@ -171,3 +171,23 @@ def test_a_matrix_whose_symmetry_is_unknown_stays_unproved_when_it_is_wrapped_ag
     run = lambda A: gq.bif(gq.as_operator(gq.as_operator(A), 0.4), np.ones(2), prove=True)
     bounds = jax.jit(run)(matrix)
     assert bounds.certified and not bounds.proved
+
+
+@pytest.mark.parametrize(
+    "options", [{"prove": True}, {"method": "gql"}], ids=["proof", "quadrature"]
+)
+def test_two_vectors_that_float32_makes_equal_keep_their_difference(options):
+    u, ridge = np.array([1 + 2e-8, 1 - 2e-8]), 2.0**-40
+    exact = rational(u) @ inverse(np.ones((2, 2)) + ridge * np.eye(2)) @ rational(u[::-1])
+    with jax.enable_x64(False):
+        op = gq.as_operator(np.ones((2, 2)), ridge=ridge, lambda_min=ridge)
+        bounds = gq.bif(op, u, u[::-1], throw=False, **options)
+    assert bounds.certified and rational(bounds.lower) <= exact <= rational(bounds.upper)
+
+
+def test_traced_integers_that_are_stored_twice_are_summed_with_their_rounding():
+    values = np.int32([2**24, 1, 2**24, 1, 2**24 - 1000, 2**24 - 1000])
+    places = np.int32([[0, 0], [0, 0], [1, 1], [1, 1], [0, 1], [1, 0]])
+    with jax.enable_x64(False):
+        op = jax.jit(gq.as_operator)(BCOO((values, places), shape=(2, 2)))
+        assert_proved(gq.bif(op, [1.0, -1.0], prove=True, throw=False), Fraction(2, 1001))

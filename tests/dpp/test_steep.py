@@ -64,3 +64,17 @@ def test_many_eigenvalues_that_are_taken_for_rounding_are_counted(kind):
         abs(np.mean(np.asarray(drawn.mask)[:, 0]) - pairs[0].sum() / pairs.sum()) < 0.05 + doubted
     )
     assert doubted < 0.05 or "law is in doubt" in str(caught[0].message)
+
+
+@pytest.mark.filterwarnings("ignore:Rounding left decisions open")
+@pytest.mark.parametrize("seed", range(8))
+def test_heavy_near_duplicates_that_float32_cannot_tell_apart_are_counted(seed):
+    rows = normal(8, 6, seed=seed)
+    rows[1] = rows[0] + 1e-4 * rows[1]
+    rows[:2] *= 1e4
+    drawn = gq.dpp.sample_exact(KEY, single(rows @ rows.T), 4, num_samples=1000)
+    sets = list(itertools.combinations(range(8), 4))
+    weights = np.array([np.prod(np.linalg.svd(rows[list(s)])[1]) ** 2 for s in sets])
+    both = weights[[s[:2] == (0, 1) for s in sets]].sum() / weights.sum()
+    doubted = np.mean(np.asarray(drawn.open_decisions) > 0)
+    assert abs(np.mean(np.asarray(drawn.mask)[:, :2].all(axis=1)) - both) < 0.05 + doubted

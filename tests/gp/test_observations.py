@@ -138,3 +138,23 @@ def test_updates_with_hardly_any_noise_factor_again_when_they_must(wrap):
 def test_bad_observations_are_refused_by_name(call, message):
     with pytest.raises(ValueError, match=message):
         call()
+
+
+@WAYS
+@pytest.mark.parametrize("size", [np.float32(1e-39), 1e-50])
+def test_targets_that_underflow_float32_have_a_true_mean(size, wrap):
+    train, test, targets = np.float32(TRAIN), np.float32(TEST), np.full(12, size)
+    mean = wrap(lambda y: gq.gp.predictive_mean(kernel, train, y, test, noise=0.1, throw=False))
+    assert_brackets(mean(targets), exact_form(gram(train, train), targets, gram(test, train), 0.1))
+
+
+def test_a_dropped_point_may_lie_nowhere_and_a_warning_points_at_the_caller():
+    def total(length, train):
+        scaled = lambda x, y: kernel(x / length, y / length)
+        return gq.gp.predictive_variance(scaled, train, TEST, noise=MISSING[1]).value.sum()
+
+    slope = jax.jit(jax.grad(total))
+    assert slope(1.0, np.where(KEPT, TRAIN, np.nan)) == slope(1.0, TRAIN) < 0
+    with pytest.warns(gq.AccuracyWarning) as caught:
+        gq.gp.posterior(kernel, TRAIN, noise=0.1).variance(TEST, rtol=0.0)
+    assert caught[0].filename == __file__

@@ -1,4 +1,4 @@
-"""An argument means the same wherever it is read, under `jit` too, or is refused with the remedy."""
+"""An argument means the same wherever it is read, under `jit` too, or is refused with a remedy."""
 
 import jax
 import jax.numpy as jnp

@@ -1,5 +1,6 @@
 """Selected inversion, against extended precision."""
 
+import jax
 import networkx as nx
 import numpy as np
 import pytest
@@ -167,3 +168,11 @@ def test_the_errors_of_a_singular_matrix_lead_to_the_pseudo_inverse():
 def test_a_request_that_cannot_fit_says_what_to_ask_instead():
     with pytest.raises(ValueError, match="Ask for the diagonal"):
         gq.inverse_entries(poisson(20), np.zeros((100_000, 1), int), np.zeros(100_000, int))
+
+
+@pytest.mark.parametrize("scale", [3e-38, 1.4e-40])
+def test_what_float32_lost_of_entries_near_underflow_is_allowed_for(scale):
+    matrix = scale * (200.2 * np.eye(200) - 1)
+    with jax.enable_x64(False):
+        bounds = gq.inverse_diagonal(sp.csr_array(matrix), method="direct", throw=False)
+    assert_brackets(bounds, exact_solve(matrix, np.eye(200)).diagonal())

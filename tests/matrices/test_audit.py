@@ -17,7 +17,7 @@ def matern(r, xp):
     return (1 + r) * xp.exp(-r)
 
 
-# Each takes the namespace and pi in its precision, and comes with the centre and spread of its points.
+# Each takes a namespace and pi in its precision. It comes with the centre and spread of its points.
 KERNELS = {
     "gaussian": (lambda x, y, xp, pi: xp.exp(-xp.sum((x - y) ** 2, -1)), 0, 3),
     "matern": (lambda x, y, xp, pi: matern(xp.sqrt(xp.sum((x - y) ** 2, -1)), xp), 0, 3),
@@ -126,3 +126,21 @@ def test_python_floats_that_cancel_keep_their_digits_and_others_share_a_program(
     with compilations() as compiled:
         assert_tight(form(0.7), exact_form(0.7 * K, u, ridge=0.1), 1e-3)
     assert not compiled
+
+
+@pytest.mark.rounding
+def test_a_distance_that_cancels_to_zero_under_a_root_is_seen():
+    kernel = lambda x, y: jnp.exp(-jnp.sqrt(jnp.maximum(x * x - 2 * x * y + y * y, 0)))
+    gram = lambda a, b: np.exp(-abs(a.astype(LONG)[:, None] - b))
+    train = np.linspace(1, 2, 40, dtype=np.float32)
+    test = train + np.float32(1e-4)
+    bounds = gq.gp.predictive_variance(kernel, train, test, noise=0.01, throw=False)
+    exact = 1 - exact_form(gram(train, train), gram(test, train), ridge=0.01)
+    missed = (np.asarray(bounds.lower) > exact) | (np.asarray(bounds.upper) < exact)
+    assert not np.any(missed & np.asarray(bounds.certified))
+
+
+def test_a_cone_is_seen_to_be_no_covariance_in_the_plane():
+    cone = lambda x, y: jnp.maximum(1 - jnp.sqrt(jnp.sum((x - y) ** 2)) / 0.3, 0)
+    with pytest.warns(gq.AccuracyWarning, match="not positive semidefinite"):
+        assert not gq.kernel_operator(cone, single(RNG.random((400, 2))), 0.1).certified

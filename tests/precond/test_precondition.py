@@ -151,3 +151,16 @@ def test_bounds_hold_when_the_solution_overshoots_on_its_way(dimension, length, 
         bounds = gq.bif(op, U, rtol=0, throw=False)
         assert_brackets(bounds, exact_form(K, U, ridge=ridge))
         assert np.all(bounds.upper - bounds.lower < 1e-4 * bounds.lower)
+
+
+def test_a_floor_for_the_preconditioned_matrix_certifies_no_estimate_of_its_own(monkeypatch):
+    monkeypatch.setattr("gq_jax._core.limits.DENSE_ROWS", 0)
+    monkeypatch.setattr("gq_jax._core.limits.PROOF_FLOPS", 0)
+    scale = np.append(np.geomspace(1, 1e3, 598) ** 0.5, [1e-3, 2e-3])
+    matrix = np.float32(np.kron(np.eye(300), [[1, 0.9], [0.9, 1]]) * np.outer(scale, scale))
+    least, u = np.linalg.eigvalsh(matrix.astype(float))[0], np.float32([1, 1, *[0] * 596, 1e-4, 0])
+    with pytest.warns(gq.AccuracyWarning, match="only estimated"):
+        op = gq.as_operator(matrix)
+    assert float(op.lambda_min) > 100 * least
+    op = gq.precondition(op, lambda r: r, lambda_min=least / 2)
+    assert_brackets(gq.bif(op, u, method="gql", throw=False), exact_form(matrix, u))
