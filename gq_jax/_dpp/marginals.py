@@ -224,16 +224,21 @@ def _error_in_row(matrix: Matrix, prior: Array) -> Array:
     return jnp.minimum(error, lost.share * (jnp.abs(prior) + 2 * row * length))
 
 
+def _at_most_one(chance: FormInterval) -> FormInterval:
+    return chance._replace(upper=jnp.minimum(chance.upper, 1))
+
+
 def _chance(form: FormInterval, question: Any, lenient: bool) -> FormInterval:
     prior, error, rtol, _, fault = question
-    found = variance_of(jax.tree.map(jnp.ravel, form), prior, error)
+    found = _at_most_one(variance_of(jax.tree.map(jnp.ravel, form), prior, error))
     enough = rtol * jnp.minimum(prior, 1) if lenient else -1
     status = lenient_status(found.status, found.upper - found.lower, enough)
     return _as_chances(found._replace(status=status), fault)
 
 
 def _is_close(form: FormInterval, question: Any) -> Array:
-    return within_tolerance(*variance_of(form, *question[:2])[:2], *question[2:4])
+    found = _at_most_one(variance_of(form, *question[:2]))
+    return within_tolerance(found.lower, found.upper, *question[2:4])
 
 
 _CHANCES = {flag: Asked(Plan(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)}
