@@ -5,7 +5,7 @@ derivative in every d, and so its error to first order, in either precision and 
 """
 
 import math
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -84,8 +84,8 @@ def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
         zeros.append(jnp.zeros_like(result))
         return result
 
-    def disturbed(changes: list[Array]) -> Array:
-        each: Iterator[Array] = iter(changes)
+    def disturbed(changes: Sequence[Array | np.ndarray]) -> Array:
+        each = iter(changes)
         return _evaluate(program, (x, y), lambda result, _: result * (1 + next(each)))[0]
 
     value = _evaluate(program, (x, y), note)[0]
