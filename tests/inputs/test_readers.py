@@ -37,6 +37,12 @@ def test_integers_are_the_same_set_traced_or_not(given, members, wrap):
     assert np.flatnonzero(mask).tolist() == list(members)
 
 
+@pytest.mark.parametrize("filler", [-1, -2, 5])
+def test_a_traced_set_may_be_filled_up_with_indices_out_of_range(filler):
+    mask = jax.jit(lambda items: as_mask(items, 5, "items"))(np.array([3, filler, 0]))
+    assert np.flatnonzero(mask).tolist() == [0, 3]
+
+
 def test_a_traced_mask_of_floats_is_refused_with_a_remedy_that_works():
     mask = np.array([0.0, 0, 1, 1, 1])
     with pytest.raises(ValueError, match="Pass mask != 0"):
