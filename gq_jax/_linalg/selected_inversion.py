@@ -116,7 +116,8 @@ def _elimination_tree(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarr
     Column j is the parent of the last column in each connected part of the earlier ones that it
     touches (Liu 1990). A spanning forest whose edges weigh their later end has the same parts.
     """
-    earlier, later = np.minimum(rows, columns), np.maximum(rows, columns)
+    earlier = np.minimum(rows, columns).astype(np.int32)  # SciPy 1.15 takes no other index type
+    later = np.maximum(rows, columns).astype(np.int32)
     graph = scipy.sparse.csr_array((later.astype(float), (later, earlier)), shape=(n, n))
     forest = minimum_spanning_tree(graph, overwrite=True).tocoo()
     earlier, later = np.minimum(forest.row, forest.col), np.maximum(forest.row, forest.col)
