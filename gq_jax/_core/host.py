@@ -54,7 +54,11 @@ def in_numpy(tree: T) -> T:
 
 
 def as_arrays(tree: T) -> T:
-    """A tree with its NumPy leaves put on the device, which compiles nothing."""
+    """A tree with its NumPy leaves put on the device, which compiles nothing.
+
+    Use it wherever a leaf may be traced: under `vmap`, `jax.device_put` fails on a tree whose
+    leaves are batched along different axes.
+    """
     if namespace(tree) is np:
         return jax.device_put(tree)
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)

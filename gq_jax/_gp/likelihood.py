@@ -14,7 +14,7 @@ from .. import _inputs as inputs
 from .._certify.check import combined
 from .._certify.rounding import tree_depth, tree_sums
 from .._core import limits
-from .._core.host import is_traced
+from .._core.host import as_arrays, is_traced
 from .._core.scaling import epsilon, exponent, power
 from .._core.status import final_status
 from .._forms.bif import quadratic
@@ -92,7 +92,7 @@ def _covariance(
 
     S scales down each point whose noise would otherwise set the rounding of all the others.
     """
-    prior = jax.device_put(dataclasses.replace(prior, points=given.points.rows))
+    prior = as_arrays(dataclasses.replace(prior, points=given.points.rows))
     nudged, noise, scale = given.points.nudged, given.noise, None
     lost = with_cut(audit(prior, nudged, noise).perturbation, prior, nudged)
     matrix: Matrix = prior

@@ -13,7 +13,7 @@ from jaxtyping import Array, Bool, Float, Int
 from .._certify.residual import Entries
 from .._core import limits
 from .._core.batching import in_chunks
-from .._core.host import is_traced
+from .._core.host import as_arrays, is_traced
 from .._core.reductions import maxima
 from .._core.scaling import exponent, power
 from .._core.status import Status, code
@@ -112,7 +112,7 @@ def observe(matrix: Covariance, given: Observations, size: int) -> Model:
     rows, nudged = jax.tree.map(lambda rows: padded_points(rows, size), given.points)
     zero, matrix = np.zeros(size, matrix.dtype), dataclasses.replace(matrix, points=rows)
     model = Model(matrix, noise, nudged, zero, zero, None, code(Status.OK))  # type: ignore
-    return examined(jax.device_put(model), None)
+    return examined(as_arrays(model), None)
 
 
 def examined(model: Model, new: Any) -> Model:
@@ -191,5 +191,5 @@ def inserted(model: Model, start: int, points: Points, noise: Any) -> Model:
         nudged = written(old.nudged, start, new.nudged)
     matrix = dataclasses.replace(model.matrix, points=written(rows, start, points.rows))
     noise = written(model.noise, start, noise)
-    model = jax.device_put(dataclasses.replace(model, matrix=matrix, noise=noise, nudged=nudged))
+    model = as_arrays(dataclasses.replace(model, matrix=matrix, noise=noise, nudged=nudged))
     return examined(model, np.arange(start, start + len(points.rows), dtype=np.int32))

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
-from .._core.host import is_traced, library, under_jit
+from .._core.host import as_arrays, is_traced, library, under_jit
 from .._core.padding import bucket
 from .._core.status import report
 from .._forms.race import TopK
@@ -132,7 +132,7 @@ class Posterior(eqx.Module):
         k, limit = inputs.as_count(k, "k", most=batch[0]), self._limit(max_steps)
         result = self._run(greatest, audited(self.model, points), library(limit).max(limit), k=k)
         lost = self.model.matrix.perturbation
-        return reported(jax.device_put(result), result.bounds.certified, lost, throw)
+        return reported(as_arrays(result), result.bounds.certified, lost, throw)
 
     def update(
         self, points: Any, targets: ArrayLike | None = None, *, noise: ArrayLike | None = None
@@ -223,7 +223,7 @@ class Posterior(eqx.Module):
             each(rtol), each(atol), each(limit, np.int32), each(forgiven), each(-np.inf)
         )
         bounds = self._run(function, *given, audited(self.model, points), question)
-        bounds = jax.device_put(jax.tree.map(lambda a: a.reshape(batch), bounds))
+        bounds = as_arrays(jax.tree.map(lambda a: a.reshape(batch), bounds))
         return reported(bounds, bounds.certified, self.model.matrix.perturbation, throw)
 
 

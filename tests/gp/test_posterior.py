@@ -155,6 +155,19 @@ def test_a_kernel_of_tinygp_gives_its_own_variances():
     assert_brackets(bounds, 2 - exact_form(np.asarray(gram), np.asarray(gram)[:9], ridge=NOISE))
 
 
+def test_vmap_takes_data_sets_whose_arrays_are_batched_along_different_axes():
+    def ask(train, noise):
+        post = gq.gp.posterior(kernel(), train, noise=noise)
+        return post.most_uncertain(TEST, 2)
+
+    trains, noises = TRAIN[:24].reshape(12, 2, 2), np.linspace(0.01, 0.1, 24).reshape(2, 12)
+    best = jax.device_get(jax.jit(jax.vmap(ask, (1, 0)))(trains, noises))
+    for i in range(2):
+        variance = dense(trains[:, i], VALUES[:12], TEST, noise=noises[i])[1]
+        np.testing.assert_array_equal(best.indices[i], np.argsort(-variance)[:2])
+        assert_brackets(jax.tree.map(lambda a, i=i: a[i], best.bounds), np.sort(variance)[::-1][:2])
+
+
 def test_a_basis_is_a_pytree_that_updates_and_differentiates_under_jit_and_vmap(basis):
     post = gq.gp.posterior(kernel(), TRAIN, noise=NOISE, rank=96)
 
