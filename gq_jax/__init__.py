@@ -1,16 +1,17 @@
 """Certified bounds on `u^T A^-1 u` by Gauss quadrature, and exact algorithms built on them."""
 
 from . import dpp, gp, gql, graphs, plot, sharding, submodular
-from ._certify.results import Bounds
+from ._certify.results import Bounds, Comparison, Solution
 from ._core.status import AccuracyWarning, Status
 from ._forms.bif import bif
 from ._forms.functions import function_form
 from ._forms.questions import compare, refine, solve
-from ._forms.race import top_k
-from ._forms.traces import logdet, trace_inverse
+from ._forms.race import TopK, top_k
+from ._forms.traces import Estimate, logdet, trace_inverse
 from ._inverse.entries import inverse_diagonal, inverse_entries
 from ._operator.build import as_operator, feature_operator, kernel_operator
 from ._operator.operator import Operator
+from ._plan.explain import explain
 from ._precond.precondition import precondition
 
 __version__ = "0.2.0"
@@ -18,12 +19,17 @@ __version__ = "0.2.0"
 __all__ = [
     "AccuracyWarning",
     "Bounds",
+    "Comparison",
+    "Estimate",
     "Operator",
+    "Solution",
     "Status",
+    "TopK",
     "as_operator",
     "bif",
     "compare",
     "dpp",
+    "explain",
     "feature_operator",
     "function_form",
     "gp",

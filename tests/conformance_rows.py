@@ -155,6 +155,23 @@ row(
 )
 
 
+IMPATIENT = {"LEAST_TRIAL_COST": 0, "METHOD_COST": 0, "SPARSE_EXAMINED_STEPS": 0}
+row("bif", (*STORED, "features"), form, FORMS, "handed to a factor", **IMPATIENT)
+row("bif", STORED, form, FORMS, "in stretches", LONG_CALL_COST=0, STRETCH_COST=3e4)
+row("bif", STORED, form, FORMS, "scaled first", BADLY_SCALED=0, UNEVEN_DIAGONAL=0)
+
+
+def planned_methods(p, d):
+    return np.int32(gq.explain(p.operand(d), forms=3).count(": cost "))
+
+
+def has_a_method(count, p):
+    assert count >= 1
+
+
+row("explain", (*STORED, "features", "function"), planned_methods, has_a_method)
+
+
 def with_ridges(p, d):
     ridges = (d["zero"], d["ridge"], d["ridge"] * d["set"].astype(d["ridge"].dtype))
     return [gq.bif(gq.as_operator(p.operand(d), ridge=ridge), d["u"], **QUIET) for ridge in ridges]
@@ -228,7 +245,8 @@ def compare(p, d, **options):
     return gq.compare(p.operand(d), d["u"], d["ridge"] * 30, **QUIET, **options)
 
 
-row("compare", STORED, compare, comparison_is_right)
+for method in METHODS:
+    row("compare", STORED, partial(compare, method=method), comparison_is_right, method)
 row("compare", STORED, partial(compare, prove=True), proved(comparison_is_right), "proved")
 row(
     "refine",
@@ -574,6 +592,16 @@ row(
     "with a basis",
     GP_FACTORED_ROWS=0,
     GP_KEPT_ROWS=0,
+)
+
+
+row(
+    POSTERIOR,
+    ("smooth", "rough"),
+    posterior_answers,
+    posterior_is_right,
+    "with either",
+    GP_FACTORED_ROWS=0,
 )
 
 

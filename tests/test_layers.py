@@ -5,12 +5,9 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
+SHARED = "_core _inputs _factor _matrices _linalg _operator _precond _gql _certify _plan"
 LAYERS = [
-    *(
-        {name}
-        for name in "_core _inputs _matrices _linalg _operator _precond _gql _certify".split()
-    ),
-    *({name} for name in "_forms _schur _inverse".split()),
+    *({name} for name in f"{SHARED} _forms _schur _inverse".split()),
     {"_dpp", "_submodular", "_graphs", "_gp"},
 ]
 

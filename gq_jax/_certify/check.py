@@ -27,13 +27,13 @@ def check(found: Any, floor: Floor, perturbation: Perturbation) -> Bounds:
 
 
 def check_forms(found: Any, op: Operator, batch: tuple[int, ...]) -> Bounds:
-    """That for flat forms of an operator, in the shape of their batch."""
+    """The `Bounds` of flat forms of an operator, in the shape of their batch."""
     found = jax.tree.map(lambda field: field.reshape(batch), found)
     return check(found, floor_of(op), op.matrix.perturbation)
 
 
 def check_witness(found: Any, holds: Array) -> Bounds:
-    """That for sums over walks, which rest on a witness that they converge, and need no floor."""
+    """The `Bounds` of sums over walks. They rest on a witness of convergence, and on no floor."""
     return _graded(found, holds)
 
 
@@ -48,7 +48,7 @@ def _graded(found: Any, sound: Any) -> Bounds:
 
 def with_proof(result: Result, op: Operator, clear_of_underflow: Any) -> Result:
     """A result that residuals alone gave, with `proved` set where every hypothesis holds."""
-    assert op.pursuit == "proof" and op.matrix.whole
+    assert op.matrix.whole
     found: Any = result
     proved = _proved(op.spectrum.verified, clear_of_underflow, found.status, found.certified)
     return dataclasses.replace(found, _proved=proved)

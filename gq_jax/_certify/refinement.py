@@ -5,7 +5,8 @@ so a preconditioner can cost steps, but never the truth of a bound.
 """
 
 import dataclasses
-from typing import Any, NamedTuple
+from functools import partial
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,9 +16,10 @@ from jaxtyping import Array, Bool, Int
 from .._core.batching import where_each
 from .._core.scaling import epsilon, exponent, power, rescale
 from .._core.status import Status, code, final_status, first_fault
-from .._gql.cg import SideBySide, conjugate, dots, preconditioned, scaled_product
+from .._gql.cg import dots, preconditioned, scaled_product
 from .._gql.loop import refine_while
-from .._gql.scheduler import Answers, Plan, Problems, is_settled
+from .._gql.scheduler import Answers, Problems, Task, is_settled
+from .._gql.solving import Iterate, conjugate_gradients
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._matrices.sliced import Columns, two_sum
 from .._operator.operator import Operator, own_lambda_min
@@ -42,7 +44,7 @@ class _Solution(NamedTuple):
 class _Block(NamedTuple):
     """Some problems side by side, with the bounds that they came with."""
 
-    plan: Plan
+    task: Task
     system: System
     problems: Problems
     earlier: FormInterval  # flat, in the caller's units
@@ -63,43 +65,42 @@ class _Block(NamedTuple):
     def settled(self, found: FormInterval) -> Bool[Array, " w"]:
         shape = self.problems.vectors.shape[:2]
         found = jax.tree.map(lambda a: a.reshape(shape), self.merged(found))
-        return is_settled(self.plan.settled, found, self.problems.question).ravel()
+        return is_settled(self.task.settled, found, self.problems.question).ravel()
 
     def open(self, found: FormInterval) -> Bool[Array, " w"]:
         return (found.status == code(Status.OK)) & (found.steps < self.limit) & ~self.settled(found)
 
     def correction(self, now: _Solution, active: Array) -> tuple[Columns, Array, Array]:
         """`A^-1 r` until the question looks settled, all the steps, and whether CG broke down."""
-        (op, e, least, _, _), last, eps = self.system, now.last, epsilon(now.x)
+        op, e, least = self.system[:3]
+        last = now.last
+        eps = epsilon(now.x)
         first = dots(last.residual, last.residual)
-        treat = lambda r: (r, jnp.where(now.plain[None], r, preconditioned(op, e, r)))
 
-        def wanted(carry: Any) -> Array:
-            r, _, _, rz, gauss, steps, curvature = carry
-            rr, floor = dots(r, r), jnp.maximum(last.rounding, 32 * eps * gauss)
+        def precondition(r: Columns) -> Columns:
+            return jnp.where(now.plain[None], r, preconditioned(op, e, r))
+
+        def wanted(cg: Iterate) -> Array:
+            rr = dots(cg.r, cg.r)
+            gauss = last.gauss + cg.gauss
+            steps = now.steps + cg.steps
+            floor = jnp.maximum(last.rounding, 32 * eps * gauss)
             rest = 1.5 * rr / least
             foreseen = FormInterval(
                 gauss - floor, gauss + floor + rest, gauss, jnp.sqrt(rest), steps, now.status
             )
             # A later round has seen this foresight fail, and goes well past it.
-            eager = (now.steps > 0) & (rr > first / 8)
-            spent = (rest <= (eps**2 * gauss if self.plan.solving else floor / 8)) | (
-                rr <= eps**2 * first
-            )
-            usable = (rz > 0) & (curvature > 0) & (steps < self.limit)
-            return active & usable & ((steps == now.steps) | ~spent & (eager | self.open(foreseen)))
+            overshoots = (now.steps > 0) & (rr > first / 8)
+            spent = rest <= (eps**2 * gauss if self.task.solving else floor / 8)
+            spent |= rr <= eps**2 * first
+            helps = (cg.steps == 0) | (~spent & (overshoots | self.open(foreseen)))
+            return active & (steps < self.limit) & helps
 
-        def step(carry: Any, going: Array) -> Any:
-            r, p, d, rz, gauss, steps, curvature = carry
-            r, turned, s = conjugate(SideBySide(), rz, r, p, scaled_product(op, e, p), going, treat)
-            d, gauss = d + jnp.where(going[None], s.alpha[None] * p, 0), gauss + s.alpha * rz
-            rz, curvature = where_each(going, (s.rr, s.curvature), (rz, curvature))
-            return r, turned, d, rz, gauss, steps + going.astype(np.int32), curvature
-
-        r, z = treat(last.residual)
-        start = (r, z, jnp.zeros_like(r), dots(r, z), last.gauss, now.steps, jnp.ones_like(first))
-        r, _, d, rz, _, steps, curvature = refine_while(wanted, step, start)
-        return d, steps, ~((curvature > 0) & ((rz > 0) | (dots(r, r) <= eps**2 * first)))
+        multiply = partial(scaled_product, op, e)
+        end = conjugate_gradients(multiply, precondition, last.residual, wanted)
+        converged = dots(end.r, end.r) <= eps**2 * first
+        broke_down = ~((end.curvature > 0) & ((end.rz > 0) | converged))
+        return end.x, now.steps + end.steps, broke_down
 
     def one_round(self, carry: tuple[_Solution, Array], active: Array) -> tuple[_Solution, Array]:
         (now, rounds), eps = carry, epsilon(carry[0].x)
@@ -112,7 +113,7 @@ class _Block(NamedTuple):
         upper = jnp.where(
             taken, jnp.fmin(now.upper, new.gauss + new.rounding + new.rest), now.upper
         )
-        enough = new.rest <= (4 * eps**2 * new.gauss if self.plan.solving else new.rounding / 4)
+        enough = new.rest <= (4 * eps**2 * new.gauss if self.task.solving else new.rounding / 4)
         stuck = ~taken | ((rounds > 0) & ~(new.rest < old.rest / 2))
         retry = (
             (broke | ~taken)
@@ -137,11 +138,11 @@ def _interval(now: _Solution) -> FormInterval:
     return FormInterval(now.lower, now.upper, now.last.gauss, now.last.error, now.steps, now.status)
 
 
-def refine(plan: Plan, op: Operator, items: tuple[Problems, Answers, Array]) -> Answers:
+def refine(task: Task, op: Operator, items: tuple[Problems, Answers, Array]) -> Answers:
     """Better answers for the forms that are wanted. The others keep those that they have."""
     problems, (earlier, earlier_x), wanted = items
     vectors, shape = problems.vectors, problems.vectors.shape
-    sizes = jnp.abs(vectors).max(axis=1, keepdims=True) if plan.paired else jnp.abs(vectors)
+    sizes = jnp.abs(vectors).max(axis=1, keepdims=True) if task.paired else jnp.abs(vectors)
     columns = lambda rows: jnp.broadcast_to(rows, shape).reshape(-1, op.size).T
     scale = exponent(columns(sizes).max(axis=0))
     u, sizes = (columns(rows) * power(-scale, vectors)[None] for rows in (vectors, sizes))
@@ -152,10 +153,10 @@ def refine(plan: Plan, op: Operator, items: tuple[Problems, Answers, Array]) -> 
 
     own, e = op.spectrum, scaling_of(dataclasses.replace(op, preconditioner=None)).exponent
     least = own_lambda_min(op)
-    if op.pursuit == "proof":
+    if task.settings.follow_up == "proof":
         least = jnp.where(own.verified > 0, own.verified, least)
     system = System(op, e, least * power(-e, u), u, u_error)
-    block = _Block(plan, system, problems, jax.tree.map(jnp.ravel, earlier), scale)
+    block = _Block(task, system, problems, jax.tree.map(jnp.ravel, earlier), scale)
     first, zero, wanted = first_certificate(system), jnp.zeros_like(u), wanted.ravel()
     none = jnp.zeros(wanted.shape, np.int32)
     status = first_fault(none, ~wanted | (first.rest == 0), Status.PRECISION_LIMIT)

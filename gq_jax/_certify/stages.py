@@ -12,11 +12,13 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.batching import in_chunks, joining_batches
+from .._core.host import is_traced, under_jit
 from .._core.mesh import varying_like
 from .._core.scaling import epsilon, exponent, power, rescale
 from .._core.status import Status, code, final_status, widened_status
 from .._gql import scheduler
-from .._gql.scheduler import Answers, Plan, Problems, blank, is_settled
+from .._gql.scheduler import Answers, Problems, Task, blank, is_settled
+from .._gql.settings import FollowUp
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._gql.underflow import allowing_for_flush
 from .._operator.operator import Operator, for_quadrature, own_lambda_min
@@ -27,54 +29,117 @@ from .factor import factor_share
 _FACTORED_STEPS = 200  # more than a factor ever needs, for a run that has used up its own
 
 
-def run(plan: Plan, op: Operator, problems: Problems) -> Answers:
-    """Answer every problem. Under `vmap` with one operator, the batches join one queue."""
-    first = joining_batches(lambda op, problems: _first_stage(plan, op, problems))(op, problems)
-    if not _has_second_stage(op):
-        return _as_given(plan, op, problems, first)
+def run(task: Task, op: Operator, problems: Problems) -> Answers:
+    """The answer to every problem. Under `vmap` with one operator, the batches join one queue."""
+    if (stretch := task.settings.stretch) is not None:
+        task = task._replace(settings=task.settings._replace(stretch=None))
+        concrete = not (is_traced(op, problems) or under_jit())
+        if concrete and problems.vectors.size and _starts_with_quadrature(task, op):
+            first = scheduler.run_in_stretches(task, op, problems, stretch)
+            return _after_quadrature(task, op, problems, first)
+    if task.settings.patience is None:
+        _, last = _both_stages(task, op, problems, problems.max_steps)
+    else:
+        last = _after_trial(task, op, problems, task.settings.patience)
+    return _allowing_for_underflow(task, op, problems, last)
+
+
+def _both_stages(
+    task: Task, op: Operator, problems: Problems, first_limit: Array
+) -> tuple[Answers, Answers]:
+    """The answers of the first stage, which has a step limit of its own, and those of the last."""
+    first_stage = joining_batches(lambda op, problems: _first_stage(task, op, problems))
+    first = first_stage(op, problems._replace(max_steps=first_limit))
+    if not _has_second_stage(task, op):
+        return first, first
     # Several operators go in turn, so that those with nothing left open skip the work.
-    second = joining_batches(lambda op, items: _second_stage(plan, op, *items), in_turn=True)
-    return _as_given(plan, op, problems, second(op, (problems, first)))
+    second = joining_batches(lambda op, items: _second_stage(task, op, *items), in_turn=True)
+    return first, second(op, (problems, first))
 
 
-def run_plain(plan: Plan, op: Operator, problems: Problems) -> Answers:
+def _after_trial(task: Task, op: Operator, problems: Problems, patience: int) -> Answers:
+    """A short run of quadrature, and then a factor. If that fails, the same with a full run.
+
+    A factor fails on a singular matrix, which quadrature can serve. The two attempts are rounds
+    of one loop, so that they are compiled once.
+    """
+
+    def attempt(carry: tuple[Array, Array, Answers]) -> tuple[Array, Array, Answers]:
+        is_trial = carry[1]
+        short = jnp.minimum(problems.max_steps, patience)
+        limit = jnp.where(is_trial, short, problems.max_steps)
+        first, last = _both_stages(task, op, problems, limit)
+        cut_short = first[0].status == code(Status.MAX_STEPS)
+        failed = (cut_short & (last[0].status != code(Status.OK))).any(axis=1)
+        if problems.wanted is not None:
+            failed &= problems.wanted
+        return varying_like((is_trial & failed.any(), jnp.asarray(False), last), op, problems)
+
+    yes = jnp.asarray(True)
+    start = varying_like((yes, yes, blank(task, problems)), op, problems)
+    return lax.while_loop(lambda carry: carry[0], attempt, start)[2]
+
+
+def run_unbatched(task: Task, op: Operator, problems: Problems) -> Answers:
     """`run` with no batching rule, for a question that closes over traced values."""
-    first = _first_stage(plan, op, problems)
-    last = _second_stage(plan, op, problems, first) if _has_second_stage(op) else first
-    return _as_given(plan, op, problems, last)
+    return _completed(task, op, problems, _first_stage(task, op, problems))
 
 
-def _as_given(plan: Plan, op: Operator, problems: Problems, answers: Answers) -> Answers:
+@partial(jax.jit, static_argnums=0)
+def _after_quadrature(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
+    return _completed(task, op, problems, _allowing_for_pairing(task, op, problems, first))
+
+
+def _completed(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
+    last = _second_stage(task, op, problems, first) if _has_second_stage(task, op) else first
+    return _allowing_for_underflow(task, op, problems, last)
+
+
+def _allowing_for_underflow(
+    task: Task, op: Operator, problems: Problems, answers: Answers
+) -> Answers:
     """The answers for the caller's own vectors, of which XLA may have flushed a part."""
-    if not op.faint or not problems.vectors.size:
+    if not task.settings.near_underflow or not problems.vectors.size:
         return answers
-    found, faint = allowing_for_flush(answers[0], problems.vectors, own_lambda_min(op))
-    settled = is_settled(plan.settled, found, problems.question)
-    return found._replace(status=widened_status(found.status, faint, settled)), answers[1]
+    found, widened = allowing_for_flush(answers[0], problems.vectors, own_lambda_min(op))
+    settled = is_settled(task.settled, found, problems.question)
+    return found._replace(status=widened_status(found.status, widened, settled)), answers[1]
 
 
-def _by_residuals_alone(op: Operator) -> bool:
+def _keeps_factor(op: Operator) -> bool:
+    return op.preconditioner is not None and op.preconditioner.complete
+
+
+def _follow_up(task: Task, op: Operator) -> FollowUp:
+    if task.settings.follow_up != "usual":
+        return task.settings.follow_up
+    return "residuals" if _keeps_factor(op) else "none"
+
+
+def _by_residuals_alone(task: Task, op: Operator) -> bool:
     M = op.preconditioner
-    return op.pursuit == "proof" or (M is not None and M.spectrum is None and not M.complete)
+    gives_no_bounds = M is not None and M.spectrum is None and not M.complete
+    return gives_no_bounds or _follow_up(task, op) == "proof"
 
 
-def _has_second_stage(op: Operator) -> bool:
-    return op.pursuit != "cheap" or _by_residuals_alone(op)
+def _starts_with_quadrature(task: Task, op: Operator) -> bool:
+    return not (_by_residuals_alone(task, op) or _keeps_factor(op))
 
 
-def _first_stage(plan: Plan, op: Operator, problems: Problems) -> Answers:
+def _has_second_stage(task: Task, op: Operator) -> bool:
+    return _follow_up(task, op) != "none" or _by_residuals_alone(task, op)
+
+
+def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
     """Quadrature; or a dense factor's own error bound; or only the checks of the input."""
-    if not _by_residuals_alone(op) and not (op.preconditioner and op.preconditioner.complete):
-        found, x = scheduler.run(plan, op, problems)
-        if plan.paired and problems.vectors.size:
-            found = _allowing_for_cut(plan, op, problems, found)
-        return found, x
+    if _starts_with_quadrature(task, op):
+        return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
     vectors, scaling = problems.vectors, scaling_of(dataclasses.replace(op, preconditioner=None))
-    found, x = blank(plan, problems)
-    status = jnp.full_like(found.status, Status.PRECISION_LIMIT)
-    if not _by_residuals_alone(op) and vectors.size:
-        found, x = _by_factor(plan, op, vectors)
-        status = final_status(status, is_settled(plan.settled, found, problems.question))
+    found, x = blank(task, problems)
+    status = jnp.full_like(found.status, Status.PRECISION_LIMIT)  # which the second stage takes
+    if not _by_residuals_alone(task, op) and vectors.size:
+        found, x = _by_factor(task, op, vectors)
+        status = final_status(status, is_settled(task.settled, found, problems.question))
     status = jnp.where(jnp.isfinite(vectors).all(axis=2), status, code(Status.NONFINITE))
     status = jnp.maximum(status, scaling.fault)
     faulty, lost = status >= code(Status.BAD_SPECTRUM), status > code(Status.BAD_SPECTRUM)
@@ -86,29 +151,30 @@ def _first_stage(plan: Plan, op: Operator, problems: Problems) -> Answers:
     return found, None if x is None else jnp.where(lost[..., None], jnp.nan, x)
 
 
-def _allowing_for_cut(
-    plan: Plan, op: Operator, problems: Problems, found: FormInterval
-) -> FormInterval:
+def _allowing_for_pairing(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
     """Bounds on the forms of a sum and a difference, one of which may be nothing but rounding.
 
     Quadrature's backward error covers that, unless it swallows `lambda_min`.
     """
+    if not task.paired or not problems.vectors.size:
+        return first
+    found, x = first
     sizes = jnp.abs(problems.vectors).max(axis=1, keepdims=True)
-    cut = 1.5 * epsilon(op) * jnp.linalg.norm(sizes, axis=2) * lax.rsqrt(own_lambda_min(op))
-    exposed = ~scaling_of(op).nodes.sound & (cut > 0)
+    rounding = 1.5 * epsilon(op) * jnp.linalg.norm(sizes, axis=2) * lax.rsqrt(own_lambda_min(op))
+    exposed = ~scaling_of(op).nodes.sound & (rounding > 0)
     found = found._replace(
-        upper=jnp.where(exposed, (jnp.sqrt(found.upper) + cut) ** 2 * 1.01, found.upper)
+        upper=jnp.where(exposed, (jnp.sqrt(found.upper) + rounding) ** 2 * 1.01, found.upper)
     )
-    settled = is_settled(plan.settled, found, problems.question)
-    return found._replace(status=widened_status(found.status, exposed, settled))
+    settled = is_settled(task.settled, found, problems.question)
+    return found._replace(status=widened_status(found.status, exposed, settled)), x
 
 
-def _by_factor(plan: Plan, op: Operator, vectors: Array) -> Answers:
+def _by_factor(task: Task, op: Operator, vectors: Array) -> Answers:
     """Bounds from how near the factored matrix is to A, as a share of `lambda_min`."""
     M, own, eps = cast(DenseCholesky, op.preconditioner), op.spectrum, epsilon(op)
     rows = vectors.reshape(-1, op.size)
     scale, e = exponent(jnp.abs(rows).max(axis=1)), 1 - exponent(M.unit)
-    half = M.half_solve((rows * power(-scale, rows)[:, None]).T)
+    half = M.factor.half_solve((rows * power(-scale, rows)[:, None]).T)
     form = jnp.sum(half * half, axis=0)
     share = factor_share(own.backward_error, eps, own.lower, M.shift / M.unit)
     usable, none = (share < 0.5) & jnp.isfinite(form), jnp.zeros(form.shape, np.int32)
@@ -117,41 +183,40 @@ def _by_factor(plan: Plan, op: Operator, vectors: Array) -> Answers:
     lower, upper, value, error = jax.tree.map(partial(jnp.where, usable), ends, unknown)
     found = FormInterval(lower, upper, value, error, none, none)
     found = jax.tree.map(lambda a: a.reshape(vectors.shape[:2]), unscaled(found, 2 * scale - e))
-    if not plan.keep_x:
+    if not task.keep_x:
         return found, None
-    x = rescale(M.half_solve(half, transposed=True), (scale - e)[None])
+    x = rescale(M.factor.half_solve(half, transposed=True), (scale - e)[None])
     return found, jnp.where(usable[None], x, 0).T.reshape(vectors.shape)
 
 
-def _second_stage(plan: Plan, op: Operator, problems: Problems, first: Answers) -> Answers:
+def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
     """Go on with the forms that rounding stopped. It costs nothing if there are none."""
     found, (count, group, _) = first[0], problems.vectors.shape
     if count * group == 0:
         return first
+    follow_up = _follow_up(task, op)
     # A certificate rounds too, so bounds that are already this close cannot gain.
-    floor = 256 * epsilon(op) * (jnp.sqrt(found.value) if plan.solving else found.value)
+    floor = 256 * epsilon(op) * (jnp.sqrt(found.value) if task.solving else found.value)
     wanted = found.status == code(Status.PRECISION_LIMIT)
-    wanted |= (found.status == code(Status.MAX_STEPS)) & (op.pursuit == "factor")
-    wanted &= (found.error if plan.solving else found.upper - found.lower) > floor
-    if op.pursuit == "residual" and for_quadrature(op) is op:
-        # Past this condition a correction is mostly rounding, and would only use up the steps.
+    wanted |= (found.status == code(Status.MAX_STEPS)) & (follow_up == "factor")
+    wanted &= (found.error if task.solving else found.upper - found.lower) > floor
+    if follow_up == "residuals" and for_quadrature(op) is op:
+        # Past this condition number a correction is mostly rounding, and only uses up steps.
         wanted &= epsilon(op) * op.spectrum.upper < 4 * op.spectrum.lower
-    if plan.content is not None:
-        wanted &= ~is_settled(plan.content, found, problems.question)
+    if task.content is not None:
+        wanted &= ~is_settled(task.content, found, problems.question)
     if problems.wanted is not None:
         wanted &= problems.wanted[:, None]
     left = jnp.maximum(problems.max_steps - found.steps.max(axis=1), 0)
-    problems = problems._replace(
-        max_steps=left + (_FACTORED_STEPS if op.pursuit == "factor" else 0)
-    )
+    problems = problems._replace(max_steps=left + _FACTORED_STEPS * (follow_up == "factor"))
 
     def go_on() -> Answers:
-        M = dense_cholesky(op) if op.pursuit == "factor" else op.preconditioner
+        M = dense_cholesky(op) if follow_up == "factor" else op.preconditioner
         ready = dataclasses.replace(
             op, matrix=op.matrix.for_run(), preconditioner=M and M.for_run()
         )
         size = max(min(op.matrix.width, limits.CHUNK_ENTRIES // op.size) // group, 1)
-        block, items = partial(refinement.refine, plan, ready), (problems, first, wanted)
+        block, items = partial(refinement.refine, task, ready), (problems, first, wanted)
         if count <= size:
             return block(items)
         order = jnp.argsort(~wanted.any(axis=1), stable=True)  # those that go on share products
@@ -160,9 +225,3 @@ def _second_stage(plan: Plan, op: Operator, problems: Problems, first: Answers) 
 
     same = lambda answers: varying_like(answers, op, problems)
     return lax.cond(wanted.any(), lambda: same(go_on()), lambda: same(first))
-
-
-def going_on(op: Operator) -> Operator:
-    """The operator for a caller that runs once: a factor's own bounds may not be the last word."""
-    complete = op.preconditioner is not None and op.preconditioner.complete
-    return dataclasses.replace(op, pursuit="residual") if complete else op

@@ -36,7 +36,7 @@ class Certificate(NamedTuple):
 
 
 def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
-    """That of `x + x_low`, where `x_low` is no more than the rounding of x."""
+    """The certificate of `x + x_low`, where `x_low` is no more than the rounding of x."""
     op, e, least, u, u_error = system
     unit = power(-e, x)
     y = op.matrix.accurate_product(unit, x, x_low)
@@ -55,7 +55,7 @@ def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
 
 
 def first_certificate(system: System) -> Certificate:
-    """That of x = 0, which takes no product."""
+    """The certificate of x = 0, which takes no product."""
     u, zero = system.u, jnp.zeros_like(system.u[0])
     sizes = jnp.abs(u) + system.u_error
     energy = rough_sums(energy_terms(sizes.T, system.least))[0]

@@ -37,9 +37,34 @@ PROOF_FLOPS = 2e10  # a Cholesky factorisation that proves lambda_min: under a s
 PROOF_ENTRIES = 2**25  # and its memory
 ARPACK_ROWS = 200  # a smaller graph's eigenvalues come sooner, and surely, from a dense solver
 
-# Factoring in place of quadrature.
-DIRECT_ROWS = 256  # a smaller matrix's products are all overhead, which a factor does not save
+# Costs, of which a unit is about a nanosecond on two cores.
+FLOP_COST = 0.015  # one operation in a wide dense product or a factorisation
+NARROW_COLUMNS = 8  # a narrower dense product waits for memory, and takes as long as this one
+WAKING_COST = 40_000  # of a second core, which a dense product wakes
+WAKING_ENTRIES = 2**17  # if its matrix has more entries than this
+CACHED_ENTRIES = 2**22  # a dense matrix with no more stays in the cache, and waits half as long
+COPY_COST = 4  # of each entry of a dense matrix, on its way to being factored
+KERNEL_ENTRY_COST = 5  # one value of a kernel function
+SPARSE_ENTRY_COST = 1  # one stored entry of a sparse matrix, for one column
+ROW_COST = 3  # the updates of one entry of a form's vectors in a step
+STEP_COST = 5000  # the scalar work of a step
+METHOD_COST = 1.5e6  # the Python around one more method
+SPARSE_FACTOR_COST = (4500, 0.1)  # of each row, and of each operation of a factor in a band
+SPARSE_SOLVE_COST = (100, 2)  # of each row and each entry of that band, in one checked solve
+SVD_OPERATIONS = 25  # those of the factor of n rows of d features, over n d^2
+LONG_CALL_COST = 5e9  # quadrature that is foreseen to cost more runs in stretches,
+STRETCH_COST = 1e9  # each of about this cost, since a running program takes no Ctrl-C
+
+# Factoring or scaling in place of plain quadrature.
+DIRECT_ROWS = 256  # a smaller matrix's products are mostly overhead, so it is never factored first
+LEAST_TRIAL_COST = 2e7  # quadrature that costs less does not repay compiling a factor
+LEAST_HOST_TRIAL_COST = 2.5e6  # the same for a factor on the host, which compiles nothing
 DIRECT_MARGIN = 4  # the steps are foreseen from the condition number, which can overstate them so
+TRIAL_STEPS = 9  # a factor that costs fewer steps leaves no room to try quadrature first
+SPARSE_TRIAL_STEPS = 30  # the same for a sparse matrix, which a few steps seldom settle
+SPARSE_EXAMINED_STEPS = 120  # so few do not repay finding out what a sparse factor would cost
+BADLY_SCALED = 1e4  # a diagonal that spans more is scaled before anything else is tried
+UNEVEN_DIAGONAL = 100  # one that spans more is scaled as a last resort
 BAND_FLOPS = 2e9  # a sparse factor that costs no more than this, even as a band, is taken unasked
 FSAI_ROW = 32  # entries in a row of the approximate inverse, whose cost is their cube
 MULTIGRID_STEPS = 300  # building a hierarchy costs about as much as this many plain steps
@@ -76,6 +101,7 @@ START_ROWS = 4096  # a larger kernel's eigenvectors cost more than a whole defau
 # Gaussian processes.
 GP_FACTORED_ROWS = 2048  # a smaller covariance is factored sooner than a basis is found and tried
 GP_KEPT_ROWS = 12288  # a larger factor, with the copies made on the way, takes over 4 GiB
+GP_TRACED_ROWS = 6144  # a traced posterior sets a factor's memory aside, even if it goes unused
 GP_FIRST_RANK = 256  # enough pivots to see whether a kernel's residual decays, at little cost
 GP_GREATEST_RANK = 1024  # past this, the pivots, which go one at a time, take minutes
 GP_ROWS_PER_RANK = 8  # a basis with fewer costs as much for each test point as a factor does

@@ -31,7 +31,7 @@ def coarse_bucket(count: int) -> int:
 
 
 def batch_bucket(count: int) -> int:
-    """That for a batch of vectors. A product takes four columns in about the time of one."""
+    """The padded size of a batch. A product takes four columns in about the time of one."""
     return count if count < 4 else coarse_bucket(-(-count // 4) * 4)
 
 

@@ -1,4 +1,4 @@
-"""Reductions, written for how XLA compiles them on a CPU."""
+"""Products and reductions, written for how XLA compiles them."""
 
 from collections.abc import Callable
 from typing import Any
@@ -8,7 +8,14 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .host import is_traced
+from .host import is_traced, namespace
+
+
+def matmul(a: Array, b: Array) -> Array:
+    """A matrix product at full precision, which accelerators do not use by default."""
+    if namespace(a, b) is np:
+        return a @ b
+    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
 
 
 def _together(combine: Callable[..., Array], arrays: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -14,9 +14,9 @@ from jaxtyping import Array, Float, Int
 
 from .._core.batching import again_if
 from .._core.buffers import ZERO
+from .._core.reductions import matmul
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault
-from .._matrices.matrix import matmul
 from .._operator.operator import to_host
 from .._schur.backend import Kernel
 from .results import Conditions
@@ -103,7 +103,10 @@ def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: An
 def _diagonalised(
     kernel: Kernel, L: Any, weights: Any, free: Any, floor: Any, any_size: bool, xp: Any
 ) -> Eigensystem:
-    """That of the free items, with no value under `floor`. L errs by `eps * diag(weights)`."""
+    """The eigensystem of the free items, with no value under `floor`.
+
+    L errs by `eps * diag(weights)`.
+    """
     eps, dtype = epsilon(kernel.op), kernel.op.dtype
     # The other items get eigenvalues of their own, clear below the rest.
     below = -xp.max(xp.where(free, weights, 0)) - 1e-30
@@ -164,7 +167,10 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
 
 
 def _dual(F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: Any) -> Eigensystem:
-    """That of `F F^T`, for samples of the `wanted` size. F may be what is left of this `trace`."""
+    """The eigensystem of `F F^T`, for samples of the `wanted` size.
+
+    F may be what is left of a matrix with this `trace`.
+    """
     eps, (n, d) = epsilon(F), F.shape
     tall = F if n > d else F.T
     values, vectors = jnp.linalg.eigh(matmul(tall.T, tall), symmetrize_input=False)

@@ -4,13 +4,13 @@ Entry (i, i) of `(L + I)^-1` is the chance that item i is left out. Eliminating 
 the later ones on that, and eliminating it with one taken off its pivot, on the opposite.
 """
 
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
-from scipy.linalg import lapack
 
 from .._core.scaling import epsilon
-from .._linalg.cholesky import Elimination
+from .._factor.dense import DenseFactor, cholesky
+from .._factor.elimination import Elimination
 from .._schur.backend import Kernel
 from .eigensystem import dense_matrix, given_included
 from .results import Conditions, Draw
@@ -20,7 +20,7 @@ _HARMLESS = 1e-4  # the most that the rounding of the entries may move a chance
 
 def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) -> Draw | None:
     """A sample for each row of uniforms, or None if the kernel needs its eigenvalues examined."""
-    eps, routines = epsilon(kernel.op), cast(Any, lapack)
+    eps = epsilon(kernel.op)
     L, weights, possible = given_included(dense_matrix(kernel, np), given.include, most, eps, np)
     free, unit = np.flatnonzero(given.free), float(kernel.unit)
     error = eps * weights.max() / unit
@@ -28,18 +28,17 @@ def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) ->
         return None
     L = L if free.size == len(L) else L[np.ix_(free, free)]
 
-    def factor(matrix: np.ndarray, added: Any) -> tuple[np.ndarray, int]:
+    def factor(matrix: np.ndarray, added: Any) -> DenseFactor:
         matrix[np.diag_indices(free.size)] += added
-        return routines.dpotrf(matrix.T, lower=True, overwrite_a=True)
+        return cholesky(matrix, in_place=True)
 
-    if factor(L.copy(), 16 * eps * weights[free] + 1e-300)[1]:  # it may not be semidefinite
+    is_semidefinite = factor(L.copy(), 16 * eps * weights[free] + 1e-300).succeeded
+    if not is_semidefinite:
         return None
-    inverse = routines.dpotri(
-        factor(np.divide(L, unit, out=L), 1)[0], lower=True, overwrite_c=True
-    )[0].T
+    inverse = factor(np.divide(L, unit, out=L), 1).inverse()
     masks, opens = np.tile(given.include, (len(uniforms), 1)), np.zeros(len(uniforms), np.int32)
     for row, coins in enumerate(uniforms.tolist()):
-        rest = Elimination(inverse.copy())
+        rest = Elimination(np.array(inverse))
         for i, item in enumerate(free):
             margin = 1 - rest.pivot(i) - coins[item]
             masks[row, item], opens[row] = margin > 0, opens[row] + (abs(margin) < error)

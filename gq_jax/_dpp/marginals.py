@@ -22,11 +22,11 @@ from .._core.interval import within_tolerance
 from .._core.scaling import epsilon
 from .._core.status import Status, code, lenient_status, report_result
 from .._forms.bif import quadratic
-from .._forms.method import by_best_method
 from .._forms.variance import variance_of
 from .._gql import arguments
 from .._gql.cg import depth, dots
-from .._gql.scheduler import Plan
+from .._gql.scheduler import Task
+from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._inverse.forms import sparse_forms
 from .._inverse.vectors import Asked, Rows, pose
@@ -36,6 +36,8 @@ from .._matrices.matrix import Matrix
 from .._operator.build import build
 from .._operator.floor import Floor
 from .._operator.operator import Operator
+from .._plan.escalate import Call, escalate
+from .._plan.question import ask
 
 
 def marginals(
@@ -46,6 +48,7 @@ def marginals(
     atol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     throw: bool = True,
+    method: str = "auto",
     progress: bool = False,
 ) -> Bounds:
     """Bounds on the chance that each item is in a sample of free size.
@@ -55,7 +58,7 @@ def marginals(
     Args:
         L: a positive semidefinite kernel: an operator, or anything that `as_operator` takes.
         items: indices in any shape, or one mask. None means all the items.
-        rtol, atol, max_steps, throw: as for `bif`, but of the chance.
+        rtol, atol, max_steps, throw, method: as for `bif`, but of the chance.
         progress: show a bar, as for `gq.inverse_diagonal`. Features are too quick to need one.
 
     Returns:
@@ -77,20 +80,28 @@ def marginals(
     items = np.arange(op.size) if items is None else items
     if not is_traced(items) and np.asarray(items).dtype == np.bool_:
         items = np.flatnonzero(inputs.as_one_set(items, op.size, "items"))
-    options = (*arguments.tolerances(op, rtol, atol), arguments.step_limit(op, max_steps)[0])
+    lenient = rtol is None
+    rtol, atol = arguments.tolerances(op, rtol, atol)
+    limit, _ = arguments.step_limit(op, max_steps)
     items = inputs.as_indices(items, op.size, "items")
     shifted = _shifted(op) if op.matrix.half is None else build(op, ridge=1.0)
-    how = {"free": max_steps is None, "rtol": options[0]}
+    question = ask(
+        (shifted, items, atol, limit),
+        forms=items.size,
+        rtol=rtol,
+        method=method,
+        limited=max_steps is not None,
+    )
+
+    def by_features(dual: Operator, settings: Settings, limit: Any) -> Bounds:
+        return _by_features(dual, op, items, (rtol, atol, limit), lenient, settings)
+
     if op.matrix.rank is None:
         ridge, prior, error, fault = _diagonal_at(op, items)
-        question = (prior, error, *options[:2], fault)
-        posed = pose(op, [(items, items, ridge, 1)], question, options[2])
-        bounds = sparse_forms(
-            _CHANCES[rtol is None], shifted, Rows(), posed, progress=progress, **how
-        )
+        posed = pose(op, [(items, items, ridge, 1)], (prior, error, rtol, atol, fault), limit)
+        bounds = sparse_forms(_CHANCES[lenient], shifted, Rows(), posed, question, progress)
     else:
-        run = lambda dual: _by_features(dual, op, items, options, rtol is None)
-        bounds = by_best_method(run, shifted, (op, items, options), forms=items.size, **how)
+        bounds = escalate(shifted, question, Call(by_features, limit))
     report_result(bounds, throw)
     return bounds
 
@@ -102,12 +113,13 @@ def expected_size(
     atol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     throw: bool = True,
+    method: str = "auto",
 ) -> Bounds:
     """Bounds on the mean size of a sample: the sum of all the `marginals`, whose options it has.
 
     Args:
         L: a positive semidefinite kernel: an operator, or anything that `as_operator` takes.
-        rtol, atol, max_steps, throw: as for `marginals`.
+        rtol, atol, max_steps, throw, method: as for `marginals`.
 
     Returns:
         `Bounds` on one number.
@@ -129,7 +141,8 @@ def expected_size(
     if any(np.ndim(a) for a in (rtol, atol, max_steps) if a is not None):
         raise ValueError("rtol, atol and max_steps must be scalars here. For several use jax.vmap.")
     atol = inputs.as_nonnegative(atol, "atol") / op.size
-    bounds = _total(marginals(op, rtol=rtol, atol=atol, max_steps=max_steps, throw=False))
+    each = marginals(op, rtol=rtol, atol=atol, max_steps=max_steps, throw=False, method=method)
+    bounds = _total(each)
     report_result(bounds, throw)
     return bounds
 
@@ -241,16 +254,19 @@ def _is_close(form: FormInterval, question: Any) -> Array:
     return within_tolerance(found.lower, found.upper, *question[2:4])
 
 
-_CHANCES = {flag: Asked(Plan(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)}
+_CHANCES = {flag: Asked(Task(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)}
 
 
-@partial(jax.jit, static_argnums=4)
-def _by_features(dual: Operator, op: Operator, items: Array, options: Any, lenient: bool) -> Bounds:
+@partial(jax.jit, static_argnums=(4, 5))
+def _by_features(
+    dual: Operator, op: Operator, items: Array, options: Any, lenient: bool, settings: Settings
+) -> Bounds:
     """`K_ii = (D_i + f^T (I + F^T F)^-1 f) / (1 + D_i)`, with F's rows over `sqrt(1 + D)`."""
 
     def of_chunk(items: Array, rtol: Array, atol: Array, max_steps: Array) -> Bounds:
         f, own, eps = _weighted(op)[items], jnp.broadcast_to(op.ridge, op.size)[items], epsilon(op)
-        b, chance = quadratic(dual, f, rtol, atol, max_steps, 0), lambda x: (own + x) / (1 + own)
+        b = quadratic(dual, f, rtol, atol, max_steps, settings)
+        chance = lambda form: (own + form) / (1 + own)
         lower = chance(jnp.maximum(b.lower, 0)) * (1 - 4 * eps)
         upper = chance(b.upper) * (1 + 4 * eps)
         enough = rtol.astype(op.dtype) * jnp.minimum(jnp.sum(f * f, axis=1), 1)

@@ -14,11 +14,12 @@ from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.host import is_traced
+from .._core.reductions import matmul
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault, report
+from .._factor.dense import cholesky
 from .._forms.bif import with_derivative_of
 from .._linalg.polynomials import elementary, with_ridge
-from .._matrices.matrix import matmul
 from .._operator.build import build
 from .._operator.operator import Operator
 from .._schur.arguments import rank_error
@@ -98,7 +99,7 @@ def _log_prob(op: Operator, masks: Array, k: int | None, most: int) -> tuple[Arr
 
 
 def _logdet(matrix: Float[Array, "m m"]) -> Array:
-    return 2 * jnp.log(jnp.diagonal(jnp.linalg.cholesky(matrix))).sum()
+    return cholesky(matrix, symmetrize=True).logdet()
 
 
 def _dense_minor(L: Array, most: int, mask: Array) -> Array:
@@ -110,7 +111,7 @@ def _dense_minor(L: Array, most: int, mask: Array) -> Array:
     block = jnp.where(used[:, None] & used[None], block, identity)
     # A singular block is found first and replaced, or its NaN would reach the others' derivative.
     fixed = lax.stop_gradient(block)
-    pivots = jnp.diagonal(jnp.linalg.cholesky(fixed)) ** 2
+    pivots = cholesky(fixed, symmetrize=True).pivots
     definite = jnp.all(pivots > least_share(block.dtype) * jnp.diagonal(fixed))
     return jnp.where(definite, _logdet(jnp.where(definite, block, identity)), -jnp.inf)
 
@@ -168,7 +169,7 @@ def _dual_logdet(F: Array, diagonal: Array) -> Array:
     gram = jnp.eye(tall.shape[1], dtype=F.dtype) + matmul(tall.T, tall)
     # The Gram matrix is quicker, and serves unless a pivot is small beside its entry's rounding.
     fixed = lax.stop_gradient(gram)
-    pivots = jnp.diagonal(jnp.linalg.cholesky(fixed)) ** 2
+    pivots = cholesky(fixed, symmetrize=True).pivots
     serves = jnp.all(pivots > epsilon(F) ** 0.25 * jnp.diagonal(fixed))
     by_gram, by_qr = lambda gram, _: _logdet(gram), lambda _, tall: _root_logdet(_dual_root(tall))
     return jnp.log(diagonal).sum() + lax.cond(serves, by_gram, by_qr, gram, tall)

@@ -15,10 +15,10 @@ from jaxtyping import Array, Float, Int
 from .._core.buffers import ZERO
 from .._core.host import is_traced
 from .._core.padding import bucket, coarse_bucket
+from .._core.reductions import matmul
 from .._core.scaling import least_share
-from .._linalg.cholesky import PartialCholesky, combine_rows
+from .._factor.pivoted import PartialCholesky, combine_rows
 from .._linalg.polynomials import elementary, safe_log, with_ridge
-from .._matrices.matrix import matmul
 from .eigensystem import Eigensystem
 from .moves import fine_uniforms, odds_of
 from .results import Conditions, Draw

@@ -11,8 +11,8 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from .._core.host import namespace, scan
+from .._core.reductions import matmul
 from .._core.scaling import epsilon
-from .._matrices.matrix import matmul
 
 
 class Shrunk(NamedTuple):

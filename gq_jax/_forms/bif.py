@@ -1,6 +1,5 @@
 """Bounds on `u^T A^-1 v` to a tolerance."""
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -25,14 +24,16 @@ from .._core.status import (
     widened_status,
 )
 from .._gql import arguments
-from .._gql.scheduler import Plan, Problems
+from .._gql.scheduler import Problems, Task
+from .._gql.settings import USUAL, Settings, compiled
 from .._gql.state import FormInterval
 from .._gql.underflow import flush_error
 from .._operator.operator import Operator, own_lambda_min
 from .._operator.padded import in_buckets
+from .._plan.escalate import Call, escalate
+from .._plan.question import ask
 from .derivative import read_on
 from .direct import by_host_factor
-from .method import by_best_method
 
 
 def bif(
@@ -67,9 +68,9 @@ def bif(
             at the cost of `min(max_steps, n)` vectors of memory.
         throw: whether a status other than `OK` raises or warns outside a JAX transformation.
         mesh: devices to split the batch over. Each holds the whole operator and stops by itself.
-        method: `"gql"` for quadrature, or `"direct"` for a Cholesky factorisation. `"auto"` factors
-            if that is cheaper for a batch, or if quadrature cannot reach the tolerance, but never
-            with `max_steps` or `reorthogonalize`.
+        method: `"gql"` for quadrature, or `"direct"` for a Cholesky factorisation. `"auto"` takes
+            the cheaper, and turns to the other where that falls short, as `explain` shows. With
+            `max_steps` or `reorthogonalize` it keeps to quadrature.
         prove: bound every rounding error by its worst case. It needs a stored matrix, and the
             result's `proved` says whether it succeeded.
 
@@ -90,30 +91,31 @@ def bif(
         assert b.lower <= 2 / 3 <= b.upper
         ```
     """
-    sources, lenient = (u, v), rtol is None
-    op, (u, v) = arguments.operator_and_vectors(op, u=u, v=v)
+    sources = (u, v)
+    lenient = rtol is None
+    op, (u, v), settings = arguments.operator_and_vectors(op, u=u, v=v)
     rtol, atol = arguments.tolerances(op, rtol, atol, *sources)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
-    mesh, forms = arguments.batch_mesh(op, mesh), np.size(u) // op.size
-    grown, (u, v), options, cropped = in_buckets(op, (u, v), (rtol, atol, limit), mesh is None)
-    if v is None:
-        run = lambda op: cropped(quadratic(op, u, *options, basis, mesh))
-        on_host = lambda: by_host_factor(op, sources[0], rtol, atol)
-    else:
-        run = lambda op: cropped(bilinear(op, u, v, *options, basis, lenient, mesh))
-        forms, on_host = 2 * max(forms, np.size(v) // grown.size), None
-    bounds = by_best_method(
-        run,
-        grown,
-        (u, v, options),
-        free=max_steps is None and not reorthogonalize,
-        method=method,
-        forms=forms,
+    mesh = arguments.batch_mesh(op, mesh)
+    question = ask(
+        (op, u, v, atol, limit),
+        forms=(np.size(u) if v is None else 2 * max(np.size(u), np.size(v))) // op.size,
         rtol=rtol,
+        method=method,
         prove=prove,
-        vectors=sources,
-        on_host=on_host,
+        limited=max_steps is not None or reorthogonalize,
     )
+    grown, (u, v), padding = in_buckets(op, (u, v), (rtol, atol, limit), mesh is None)
+
+    def run(op: Operator, settings: Settings, limit: Any) -> Bounds:
+        options = map(padding.option, (rtol, atol, limit))
+        if v is None:
+            return padding.cropped(quadratic(op, u, *options, settings, mesh))
+        return padding.cropped(bilinear(op, u, v, *options, settings, lenient, mesh))
+
+    on_host = partial(by_host_factor, op, sources[0], rtol, atol) if v is None else None
+    call = Call(run, limit, settings._replace(basis=basis), sources, on_host)
+    bounds = escalate(grown, question, call)
     report_result(bounds, throw, FORM_REMEDIES)
     return bounds
 
@@ -133,19 +135,19 @@ def single_problems(
     return Problems(vectors, question, arguments.per_problem(max_steps, batch, np.int32)), batch
 
 
-@partial(jax.jit, static_argnums=(5, 6))
+@compiled(5, 6)
 def quadratic(
     op: Operator,
     u: Array,
     rtol: Any,
     atol: Any,
     max_steps: Any,
-    basis: int,
+    settings: Settings = USUAL,
     mesh: Mesh | None = None,
 ) -> Bounds:
     """`bif` with one vector, on checked arguments."""
     problems, batch = single_problems(u, (rtol, atol), max_steps)
-    found = read_on(mesh, Plan(close_enough, basis=basis), op, problems)
+    found = read_on(mesh, Task(close_enough, settings), op, problems)
     return check_forms(found, op, batch)
 
 
@@ -172,7 +174,7 @@ def _pair_good_enough(pair: FormInterval, question: tuple[Array, Array, Array]) 
     return upper - lower <= _good_enough(pair, question)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@compiled(6, 7, 8)
 def bilinear(
     op: Operator,
     u: Array,
@@ -180,7 +182,7 @@ def bilinear(
     rtol: Any,
     atol: Any,
     max_steps: Any,
-    basis: int,
+    settings: Settings,
     lenient: bool,
     mesh: Mesh | None = None,
 ) -> Bounds:
@@ -188,13 +190,13 @@ def bilinear(
     u = jnp.broadcast_to(u, (*batch_shape(u.shape[:-1], v.shape[:-1]), op.size))
     problems, batch = single_problems(u, (rtol, atol), max_steps)
     u, v = problems.vectors[:, 0], jnp.broadcast_to(v, (*batch, op.size)).reshape(-1, op.size)
-    moved = flush_error(u, v, own_lambda_min(op)) if op.faint else None
-    op = dataclasses.replace(op, faint=False)
+    moved = flush_error(u, v, own_lambda_min(op)) if settings.near_underflow else None
     # Vectors of unequal length would leave the answer in the last digits of the two forms.
     (u, eu), (v, ev) = _unit_length(u), _unit_length(v)
     e, tolerance = eu + ev, problems.question
     problems = Problems(jnp.stack([u + v, u - v], 1), (*problems.question, e), problems.max_steps)
-    pair = read_on(mesh, pair_plan(lenient, basis), op, problems)
+    task = pair_task(lenient)._replace(settings=settings._replace(near_underflow=False))
+    pair = read_on(mesh, task, op, problems)
     vanishes = ~((u != 0).any(axis=1) & (v != 0).any(axis=1))
     found = polarised(pair, problems.question, lenient, vanishes)
     if moved is not None:
@@ -204,10 +206,10 @@ def bilinear(
     return check_forms(found, op, batch)
 
 
-def pair_plan(lenient: bool, basis: int = 0) -> Plan:
+def pair_task(lenient: bool) -> Task:
     """For the forms of a sum and a difference, whose question is `(rtol, atol, exponent)`."""
     content = _pair_good_enough if lenient else None
-    return Plan(_pair_close_enough, basis=basis, paired=True, content=content)
+    return Task(_pair_close_enough, paired=True, content=content)
 
 
 def polarised(

@@ -4,7 +4,6 @@ With `x = A^-1 u`, the form changes by `2 x^T du - x^T dA x`, and x by `A^-1 (du
 iteration already carries x, so a first derivative takes no second solve and keeps no steps.
 """
 
-import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -18,11 +17,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._certify import stages
-from .._certify.stages import going_on
 from .._core.mesh import shard_batch
 from .._core.scaling import epsilon
 from .._gql.loop import default_max_steps
-from .._gql.scheduler import Answers, Plan, Problems
+from .._gql.scheduler import Answers, Problems, Task
 from .._gql.state import FormInterval
 from .._operator.operator import Operator, multiply
 
@@ -49,14 +47,14 @@ def solved(found: FormInterval, tolerance: tuple[Array, Array]) -> Array:
 
 def linear_solve(op: Operator, rhs: Rows) -> Rows:
     """`A^-1 rhs` to the square root of the working precision, as a linear map that transposes."""
-    fixed = going_on(dataclasses.replace(lax.stop_gradient(op), pursuit="cheap"))
+    fixed = lax.stop_gradient(op)
 
     def solve(_: Callable[[Rows], Rows], rhs: Rows) -> Rows:
         vectors = rhs.reshape(-1, 1, op.size)
         rtol = jnp.full(vectors.shape[0], epsilon(op) ** 0.5, op.dtype)
         limit = jnp.full(vectors.shape[0], default_max_steps(op.size), np.int32)
-        plan = Plan(solved, keep_x=True, solving=True)
-        x = stages.run(plan, fixed, Problems(vectors, (rtol, 0 * rtol), limit))[1]
+        task = Task(solved, keep_x=True, solving=True)
+        x = stages.run(task, fixed, Problems(vectors, (rtol, 0 * rtol), limit))[1]
         assert x is not None
         return x.reshape(rhs.shape)
 
@@ -86,15 +84,15 @@ def carrying(found: FormInterval, change: Array) -> FormInterval:
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def answer(plan: Plan, op: Operator, problems: Problems) -> Answers:
+def answer(task: Task, op: Operator, problems: Problems) -> Answers:
     """`stages.run`. The bounds and the value all carry the derivative of the form."""
-    return stages.run(plan, op, problems)
+    return stages.run(task, op, problems)
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
-def _answer_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
+def _answer_jvp(task: Task, primals: Any, tangents: Any) -> Any:
     (op, problems), du = primals, tangents[1].vectors
-    found, x = answer(plan._replace(keep_x=True), op, problems)
+    found, x = answer(task._replace(keep_x=True), op, problems)
     assert x is not None
     # A vector with a NaN must not reach the derivative that its neighbours share.
     shared_x = jnp.where(jnp.isfinite(problems.vectors).all(axis=-1, keepdims=True), x, 0)
@@ -105,14 +103,14 @@ def _answer_jvp(plan: Plan, primals: Any, tangents: Any) -> Any:
     if dax is not None:
         change, residual = change - jnp.sum(shared_x * dax, axis=-1), residual - dax
     tangent = carrying(found, change)
-    if not plan.keep_x:
+    if not task.keep_x:
         return (found, None), (tangent, None)
     return (found, x), (tangent, linear_solve(op, residual))
 
 
-def read_on(mesh: Mesh | None, plan: Plan, op: Operator, problems: Problems) -> FormInterval:
+def read_on(mesh: Mesh | None, task: Task, op: Operator, problems: Problems) -> FormInterval:
     """The interval of `answer`, with each device of the mesh working through its own problems."""
-    return shard_batch(mesh, lambda op, problems: answer(plan, op, problems)[0], op, problems)
+    return shard_batch(mesh, lambda op, problems: answer(task, op, problems)[0], op, problems)
 
 
 def with_derivative(found: FormInterval, op: Operator, problems: Problems) -> FormInterval:
@@ -136,5 +134,5 @@ def _attach(group: int, found: FormInterval, op: Operator, problems: Problems) -
 
 @partial(_attach.defjvp, symbolic_zeros=True)
 def _attach_jvp(group: int, primals: Any, tangents: Any) -> Any:
-    _, (tangent, _) = _answer_jvp(Plan(_never), primals[1:], tangents[1:])
+    _, (tangent, _) = _answer_jvp(Task(_never), primals[1:], tangents[1:])
     return _attach(group, *primals), jax.tree.map(lambda a: a.reshape(-1, group), tangent)

@@ -1,10 +1,9 @@
 """Forms of a small dense matrix from its factor in float64, on the host, which compiles nothing."""
 
-from typing import Any, cast
+from typing import Any
 
 import jax
 import numpy as np
-from scipy.linalg import lapack
 
 from .. import _inputs as inputs
 from .._certify.check import check
@@ -15,6 +14,7 @@ from .._core.host import in_numpy
 from .._core.interval import within_tolerance
 from .._core.scaling import epsilon
 from .._core.status import Status
+from .._factor.dense import cholesky
 from .._gql.state import FormInterval
 from .._operator.operator import Operator, to_host
 
@@ -28,7 +28,8 @@ def ridge_share(op: Operator) -> float:
 
 def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
     """Bounds for the caller's own vectors, or None unless all of them meet the tolerance."""
-    matrix, spectrum, routines = op.matrix, in_numpy(op.spectrum), cast(Any, lapack)
+    matrix = op.matrix
+    spectrum = in_numpy(op.spectrum)
     if not (matrix.whole and matrix.on_cpu and not matrix.sparse):
         return None
     if matrix.perturbation.norm is not None or matrix.perturbation.share is not None:
@@ -40,13 +41,13 @@ def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
     share = factor_share(float(spectrum.backward_error), eps, float(spectrum.lower))
     if not share < 0.25 or np.all((2 * share > np.asarray(rtol)) & (np.asarray(atol) == 0)):
         return None
-    root, failed = routines.dpotrf(to_host(matrix, op.ridge).T, lower=1, overwrite_a=1, clean=0)
-    if failed or root.diagonal().min() ** 2 < spectrum.lower / 2:  # lambda_min is false
+    factor = cholesky(to_host(matrix, op.ridge), in_place=True)
+    if not factor.succeeded or factor.pivots.min() < spectrum.lower / 2:  # lambda_min is false
         return None
     u = np.asarray(inputs.as_array(u, "u"), float)
     rows = u.reshape(-1, op.size)
     with np.errstate(all="ignore"):
-        half = routines.dtrtrs(root, rows.T, lower=1)[0]
+        half = factor.half_solve(rows.T)
         value = np.einsum("ij,ij->j", half, half)
         sizes = np.einsum("ij,ij->i", rows, rows)
         # A vector near the ends of the range is left to a run that scales it.

@@ -14,7 +14,6 @@ from jaxtyping import Array, ArrayLike
 from .. import _inputs as inputs
 from .._certify.check import check, check_forms
 from .._certify.results import Bounds
-from .._certify.stages import going_on
 from .._core import limits
 from .._core.batching import batch_shape
 from .._core.host import is_traced
@@ -104,17 +103,18 @@ def function_form(
     if anywhere and not vouched:  # it need not be positive definite, so nothing is searched for
         op = build(op, effort="survey", like=arguments.example_for(op, u))
         op = dataclasses.replace(op, searched=True)
-    op, (u,) = arguments.operator_and_vectors(op, u=u)
+    op, (u,), settings = arguments.operator_and_vectors(op, u=u)
     lenient = rtol is None
     rtol, atol = arguments.tolerances(op, rtol, atol, source)
     if not isinstance(f, Integrand):
         f = _of_callable(f, op)
     if f.kind == "power" and f.power == -1:
-        bounds = quadratic(going_on(op), u, rtol, atol, *arguments.step_limit(op, max_steps))
+        bounds = quadratic(op, u, rtol, atol, arguments.step_limit(op, max_steps)[0], settings)
     else:
         op = dataclasses.replace(op, preconditioner=None)
         ends = _checked_interval(interval, op)
-        bounds = _function_form(op, f, u, rtol, atol, ends, step_cap(max_steps), vouched, lenient)
+        options = (step_cap(max_steps), vouched, lenient, settings.near_underflow)
+        bounds = _function_form(op, f, u, rtol, atol, ends, *options)
     report_result(bounds, throw)
     credible = unless_refuted(True, op.matrix.perturbation.credible)  # else it has had its warning
     if (
@@ -218,7 +218,7 @@ def shifted_right(
     return MatrixFunction(op, f, shift)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8))
+@partial(jax.jit, static_argnums=(6, 7, 8, 9))
 def _function_form(
     op: Operator,
     f: Integrand,
@@ -229,6 +229,7 @@ def _function_form(
     max_steps: int,
     vouched: bool,
     lenient: bool,
+    near_underflow: bool,
 ) -> Bounds:
     fA = MatrixFunction(op, f, jnp.zeros((), op.dtype))
     if f.kind in ("exp", "other"):
@@ -244,7 +245,7 @@ def _function_form(
         enough = forms.rtol * jnp.sum(vectors**2, axis=1)
         status = lenient_status(found.status, found.upper - found.lower + found.error, enough)
         found = found._replace(status=status)
-    if op.faint:
+    if near_underflow:
         # A named function is monotone, so it is greatest in size at an end of the spectrum.
         own, shift, g = jax.lax.stop_gradient((fA.op.spectrum, fA.shift, f))
         reach = jnp.stack([own.lower, jnp.where(own.upper_proved, own.upper, 2 * own.upper)])

@@ -16,13 +16,13 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .._core.batching import chunk_size, in_chunks, joining_batches
+from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._gql.integrand import divided_differences, ritz_pairs
 from .._gql.matrix_function import Jacobi, Lanczos, MatrixFunction, at_size, combine, integrate
 from .._gql.state import FormInterval
 from .._gql.trail import Trail
-from .._matrices.matrix import matmul
 from .derivative import carrying, change_in, multiply_rows
 
 _RANK = 24  # enough for the logarithm's derivative to five digits at a condition number of 1e8

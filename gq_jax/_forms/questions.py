@@ -16,19 +16,20 @@ from .. import _inputs as inputs
 from .._certify import stages
 from .._certify.check import check_forms, extended
 from .._certify.results import Bounds, Comparison, Solution
-from .._certify.stages import going_on
 from .._core.interval import decides
 from .._core.status import FORM_REMEDIES, Status, code, report_result
 from .._gql import arguments
-from .._gql.scheduler import Plan, Problems
+from .._gql.scheduler import Problems, Task
+from .._gql.settings import Settings, compiled
 from .._gql.state import FormInterval
 from .._inputs import round_towards
 from .._matrices.closure import Closure
 from .._operator.operator import Operator
 from .._operator.padded import in_buckets
+from .._plan.escalate import Call, escalate
+from .._plan.question import ask
 from .bif import single_problems
 from .derivative import answer, read_on, solved, with_derivative
-from .method import by_best_method
 
 
 def compare(
@@ -40,6 +41,7 @@ def compare(
     reorthogonalize: bool = False,
     throw: bool = True,
     mesh: Mesh | None = None,
+    method: str = "auto",
     prove: bool = False,
 ) -> Comparison:
     """Whether `u^T A^-1 u > threshold`, refined only until that is certain.
@@ -48,7 +50,7 @@ def compare(
         op: an operator, or anything that `as_operator` takes.
         u: a vector along the last axis. Leading axes are a batch.
         threshold: a number for each form. It broadcasts with the batch.
-        max_steps, reorthogonalize, throw, mesh, prove: as for `bif`.
+        max_steps, reorthogonalize, throw, mesh, method, prove: as for `bif`.
 
     Returns:
         `Bounds` with one more field, `exceeds`. It is certain where the status is `OK`.
@@ -66,16 +68,28 @@ def compare(
         assert gq.compare(A, [1.0, 0.0], 0.6).exceeds
         ```
     """
-    source, (op, (u,)) = u, arguments.operator_and_vectors(op, u=u)
+    source = u
+    op, (u,), settings = arguments.operator_and_vectors(op, u=u)
     level = inputs.as_array(threshold, "threshold")
     # Rounding down changes no comparison with a bound.
     if level.dtype != op.dtype or not isinstance(level, jax.Array):
         level = round_towards(level, op.dtype, -1)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
-    mesh, free = arguments.batch_mesh(op, mesh), max_steps is None and not reorthogonalize
-    op, (u,), options, cropped = in_buckets(op, (u,), (level, limit), mesh is None)
-    run = lambda op: cropped(_compare(op, u, *options, basis, mesh))
-    result = by_best_method(run, op, (u, options), free=free, prove=prove, vectors=[source])
+    mesh = arguments.batch_mesh(op, mesh)
+    question = ask(
+        (op, u, level, limit),
+        forms=u.size // op.size,
+        method=method,
+        prove=prove,
+        limited=max_steps is not None or reorthogonalize,
+    )
+    op, (u,), padding = in_buckets(op, (u,), (level, limit), mesh is None)
+
+    def run(op: Operator, settings: Settings, limit: Any) -> Comparison:
+        options = map(padding.option, (level, limit))
+        return padding.cropped(_compare(op, u, *options, settings, mesh))
+
+    result = escalate(op, question, Call(run, limit, settings._replace(basis=basis), (source,)))
     report_result(result, throw, FORM_REMEDIES)
     return result
 
@@ -84,12 +98,12 @@ def _on_one_side(found: FormInterval, question: tuple[Array]) -> Array:
     return decides(found.lower, found.upper, question[0]) | jnp.isnan(question[0])
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@compiled(4, 5)
 def _compare(
-    op: Operator, u: Array, threshold: Array, max_steps: Any, basis: int, mesh: Mesh | None
+    op: Operator, u: Array, threshold: Array, max_steps: Any, settings: Settings, mesh: Mesh | None
 ) -> Comparison:
     problems, batch = single_problems(u, (threshold,), max_steps)
-    b = check_forms(read_on(mesh, Plan(_on_one_side, basis=basis), op, problems), op, batch)
+    b = check_forms(read_on(mesh, Task(_on_one_side, settings), op, problems), op, batch)
     threshold = jnp.broadcast_to(threshold, batch)
     # An estimate within a small part of the rounding bound cannot be told from a tie.
     tie = jnp.where(b.status == code(Status.PRECISION_LIMIT), (b.value - b.lower) / 4, 0)
@@ -138,13 +152,13 @@ def refine(
     """
     if not callable(until):
         raise ValueError("until must be a function of the bounds. For a tolerance use gq.bif.")
-    op, (vectors,) = arguments.operator_and_vectors(op, U=U)
+    op, (vectors,), settings = arguments.operator_and_vectors(op, U=U)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
     real, whole = (jax.ShapeDtypeStruct(vectors.shape[:-1], t) for t in (op.dtype, np.int32))
     found = FormInterval(real, real, real, real, whole, whole)  # type: ignore
     example = jax.eval_shape(lambda found: check_forms(found, op, real.shape), found)
     test = Closure(jax.tree_util.Partial(_asked, until), example)
-    bounds = _refine(going_on(op), vectors, test, limit, basis)
+    bounds = _refine(op, vectors, test, limit, settings._replace(basis=basis))
     report_result(bounds, throw, FORM_REMEDIES)
     return bounds
 
@@ -160,12 +174,12 @@ def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
 
 
 @partial(jax.jit, static_argnums=4)
-def _refine(op: Operator, vectors: Array, test: Closure, limit: Any, basis: int) -> Bounds:
+def _refine(op: Operator, vectors: Array, test: Closure, limit: Any, settings: Settings) -> Bounds:
     batch, test = vectors.shape[:-1], jax.lax.stop_gradient(test)
     settled = lambda found, _: test(check_forms(found, op, batch))
     group = jnp.reshape(vectors, (1, int(np.prod(batch)), op.size))
     problems = Problems(group, (), jnp.max(jnp.asarray(limit, np.int32))[None])
-    found, _ = stages.run_plain(Plan(settled, basis=basis), *lax.stop_gradient((op, problems)))
+    found, _ = stages.run_unbatched(Task(settled, settings), *lax.stop_gradient((op, problems)))
     return check_forms(with_derivative(found, op, problems), op, batch)
 
 
@@ -208,31 +222,36 @@ def solve(
         assert np.allclose(gq.solve(A, [3.0, 3.0]).x, 1, atol=1e-2)
         ```
     """
-    op, (vectors,) = arguments.operator_and_vectors(op, rhs=rhs)
+    op, (vectors,), settings = arguments.operator_and_vectors(op, rhs=rhs)
     rtol, atol = arguments.tolerances(op, rtol, atol, rhs)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
-    grown, given, options, cropped = in_buckets(op, (vectors,), (rtol, atol, limit))
-    result = by_best_method(
-        lambda op: cropped(_solve(op, *given, *options, basis)),
-        grown,
-        (given, options),
-        free=max_steps is None and not reorthogonalize,
-        method=method,
+    question = ask(
+        (op, vectors, atol, limit),
         forms=vectors.size // op.size,
-        rtol=cast(Any, rtol) ** 2,
+        rtol=cast(Any, rtol) ** 2,  # the form's error is the square of the solution's
+        method=method,
         prove=prove,
-        vectors=[rhs],
+        limited=max_steps is not None or reorthogonalize,
     )
+    grown, (vectors,), padding = in_buckets(op, (vectors,), (rtol, atol, limit))
+
+    def run(op: Operator, settings: Settings, limit: Any) -> Solution:
+        options = map(padding.option, (rtol, atol, limit))
+        return padding.cropped(_solve(op, vectors, *options, settings))
+
+    result = escalate(grown, question, Call(run, limit, settings._replace(basis=basis), (rhs,)))
     report_result(result, throw, FORM_REMEDIES)
     if (tree := op.matrix.tree) is not None and tree.holds(rhs):
         return dataclasses.replace(result, x=tree.unravel(result.x))
     return result
 
 
-@partial(jax.jit, static_argnums=5)
-def _solve(op: Operator, rhs: Array, rtol: Any, atol: Any, max_steps: Any, basis: int) -> Solution:
+@compiled(5)
+def _solve(
+    op: Operator, rhs: Array, rtol: Any, atol: Any, max_steps: Any, settings: Settings
+) -> Solution:
     problems, batch = single_problems(rhs, (rtol, atol), max_steps)
-    found, x = answer(Plan(solved, keep_x=True, solving=True, basis=basis), op, problems)
+    found, x = answer(Task(solved, settings, keep_x=True, solving=True), op, problems)
     assert x is not None
     b = check_forms(found, op, batch)
     # In the caller's units x can overflow, and its entries or its error can be flushed.

@@ -18,13 +18,13 @@ from .. import _inputs as inputs
 from .._certify import stages
 from .._certify.check import check_forms
 from .._certify.results import Bounds
-from .._certify.stages import going_on
 from .._core.host import is_traced
 from .._core.ranking import leaders, standings
 from .._core.status import FORM_REMEDIES, Status, code, report_result
 from .._gql import arguments
 from .._gql.loop import refine_while
-from .._gql.scheduler import Plan, Problems
+from .._gql.scheduler import Problems, Task
+from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._operator.operator import Operator
 from .derivative import with_derivative
@@ -95,23 +95,23 @@ def top_k(
         assert gq.top_k(A, [[1.0, 1.0], [1.0, -1.0]], 1).indices[0] == 1
         ```
     """
-    op, (vectors,) = arguments.operator_and_vectors(op, U=U)
+    op, (vectors,), settings = arguments.operator_and_vectors(op, U=U)
     if vectors.ndim < 2:
         raise ValueError(f"U must hold one candidate per row, but has shape {vectors.shape}.")
     k = inputs.as_count(k, "k", most=vectors.shape[-2])
-    result = _top_k(going_on(op), vectors, k, arguments.step_limit(op, max_steps)[0])
+    result = _top_k(op, vectors, k, arguments.step_limit(op, max_steps)[0], settings)
     report_result(result, throw, FORM_REMEDIES)
     return result
 
 
-@partial(jax.jit, static_argnums=2)
-def _top_k(op: Operator, vectors: Array, k: int, max_steps: Any) -> TopK:
+@partial(jax.jit, static_argnums=(2, 4))
+def _top_k(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settings) -> TopK:
     if vectors.ndim > 2:
-        return jax.vmap(lambda each: _top_k(op, each, k, max_steps))(vectors)
-    return _race(op, vectors, k, max_steps)
+        return jax.vmap(lambda each: _top_k(op, each, k, max_steps, settings))(vectors)
+    return _race(op, vectors, k, max_steps, settings)
 
 
-def _race(op: Operator, vectors: Array, k: int, max_steps: Any) -> TopK:
+def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settings) -> TopK:
     count, limit = len(vectors), jnp.max(max_steps).astype(np.int32)
     real, whole = jnp.zeros(count, op.dtype), jnp.zeros(count, np.int32)
     forms = FormInterval(real, real + jnp.inf, real, real, whole - 1, whole + _UNFINISHED)
@@ -120,57 +120,76 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any) -> TopK:
         return TopK(whole[:0], nobody, jnp.zeros(0, bool), whole, jnp.zeros((), np.int32))
     fixed = lax.stop_gradient((op, vectors))
 
-    def scores(forms: FormInterval) -> tuple[Array, Array, Array]:
-        last = lambda a: jnp.where(forms.status >= code(Status.BAD_SPECTRUM), -jnp.inf, a)
-        return last(forms.lower), last(forms.upper), last(forms.value)
-
-    def bar_of(lower: Array) -> Array:
-        return lower[leaders(lower, k)[-1]]
-
     def wanted(state: tuple[FormInterval, Array, Array]) -> Array:
         forms = state[0]
-        lower, upper, value = scores(forms)
-        open_ = standings(lower, upper, value, k).contending & (upper >= bar_of(lower))
+        contending, _ = contenders(forms, k)
         can_go_on = (forms.status == _UNFINISHED) & (forms.steps < limit)
-        return can_go_on & (open_ | (forms.steps < 0))
+        return can_go_on & (contending | (forms.steps < 0))
 
     def one_round(state: tuple[FormInterval, Array, Array], active: Array) -> Any:
         old, total, budget = state
         steps = jnp.minimum(budget, limit)
-        new = _heat(*fixed, active, bar_of(scores(old)[0]), steps)
+        new = _heat(*fixed, active, _bar(scores(old)[0], k), steps, settings)
         forms = jax.tree.map(lambda a, b: jnp.where(active, a, b), new, old)
         return forms, total + jnp.where(active, new.steps, 0), _GROWTH * jnp.minimum(steps, 2**28)
 
     forms, total, _ = refine_while(wanted, one_round, (forms, whole, jnp.ones((), np.int32)))
-    lower, upper, value = scores(forms)
-    spent = forms.status == code(Status.PRECISION_LIMIT)
-    indices = in_order(jnp.where(spent, lower, value), jnp.where(spent, upper, value), k)
-    places = real.at[indices].set(jnp.arange(k, 0, -1).astype(op.dtype))
-    _, ties, contending = standings(lower, upper, places, k)
-
-    cut_short = jnp.any(contending & (forms.status == _UNFINISHED) & (forms.steps >= limit))
-    reason = jnp.where(cut_short, _UNFINISHED, code(Status.PRECISION_LIMIT))
-    faults = jnp.where(forms.status >= code(Status.BAD_SPECTRUM), forms.status, code(Status.OK))
-    statuses = jnp.maximum(faults[indices], jnp.where(ties, reason, code(Status.OK)))
+    cut_short = (forms.status == _UNFINISHED) & (forms.steps >= limit)
+    indices, ties, statuses, status = final_places(forms, k, cut_short)
     winners, best = jax.tree.map(lambda a: a[indices], (vectors, forms))
     best = jax.tree.map(lambda a: a[:, None], best._replace(status=statuses))
     best = with_derivative(best, op, Problems(winners[:, None], (), best.steps[:, 0]))
     bounds = check_forms(best, op, (k,))
-    return TopK(indices, bounds, ties, total, jnp.maximum(faults.max(), statuses.max()))
+    return TopK(indices, bounds, ties, total, status)
+
+
+def scores(forms: Any, present: Any = True) -> tuple[Array, Array, Array]:
+    """The bounds and the values to rank by. Failures come last, with those not `present`."""
+    ranked = present & (forms.status < code(Status.BAD_SPECTRUM))
+    lower, upper, value = (jnp.where(ranked, field, -jnp.inf) for field in forms[:3])
+    return lower, upper, value
+
+
+def contenders(forms: Any, k: int, present: Any = True) -> tuple[Bool[Array, " n"], Array]:
+    """Which candidates can still change the order, and the lower bound that they must beat."""
+    lower, upper, value = scores(forms, present)
+    bar = _bar(lower, k)
+    return standings(lower, upper, value, k).contending & (upper >= bar), bar
+
+
+def final_places(
+    forms: Any, k: int, cut_short: Array, present: Any = True
+) -> tuple[Array, Array, Array, Array]:
+    """The winners, their ties, their statuses, and the status of the whole race."""
+    lower, upper, value = scores(forms, present)
+    spent = forms.status == code(Status.PRECISION_LIMIT)
+    indices = _in_order(jnp.where(spent, lower, value), jnp.where(spent, upper, value), k)
+    places = jnp.zeros_like(value).at[indices].set(jnp.arange(k, 0, -1).astype(value.dtype))
+    _, ties, contending = standings(lower, upper, places, k)
+    reason = jnp.where(jnp.any(contending & cut_short), _UNFINISHED, code(Status.PRECISION_LIMIT))
+    faults = jnp.where(forms.status >= code(Status.BAD_SPECTRUM), forms.status, code(Status.OK))
+    statuses = jnp.maximum(faults[indices], jnp.where(ties, reason, code(Status.OK)))
+    return indices, ties, statuses, jnp.maximum(faults.max(), statuses.max())
+
+
+def _bar(lower: Array, k: int) -> Array:
+    return lower[leaders(lower, k)[-1]]
 
 
 def _ruled_out(form: FormInterval, bar: Array) -> Array:
     return form.upper < bar
 
 
-def _heat(op: Operator, vectors: Array, active: Array, bar: Array, steps: Array) -> FormInterval:
+def _heat(
+    op: Operator, vectors: Array, active: Array, bar: Array, steps: Array, settings: Settings
+) -> FormInterval:
     """Run the active candidates until they fall below the bar or have taken `steps`."""
     each = lambda option: jnp.broadcast_to(option, active.shape)
     problems = Problems(vectors[:, None], each(bar), each(steps), active)
-    return jax.tree.map(jnp.ravel, stages.run(Plan(_ruled_out), op, problems)[0])
+    return jax.tree.map(jnp.ravel, stages.run(Task(_ruled_out, settings), op, problems)[0])
 
 
-def in_order(lower: Array, upper: Array, k: int) -> Int[Array, " k"]:
+def _in_order(lower: Array, upper: Array, k: int) -> Int[Array, " k"]:
     """Give each place to the lowest index that nobody left is certainly ahead of."""
 
     def take(left: Array, _: None) -> tuple[Array, Array]:

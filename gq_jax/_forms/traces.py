@@ -16,7 +16,6 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int
 from .. import _inputs as inputs
 from .._certify.check import check_forms, combined
 from .._certify.results import Bounds, describe_run
-from .._certify.stages import going_on
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.host import is_traced
@@ -107,10 +106,11 @@ def trace_inverse(
         assert abs(trace.value - 1.5) < 0.01
         ```
     """
-    key, (op, _) = inputs.as_key(key), arguments.operator_and_vectors(op)
+    key = inputs.as_key(key)
+    op = arguments.searched_operator(op)
     sampling = checked_sampling(num_probes, confidence)
     limit = arguments.step_limit(op, max_steps)[0]
-    result = _trace_inverse(key, going_on(op), checked_rtol(op, rtol), limit, sampling)
+    result = _trace_inverse(key, op, checked_rtol(op, rtol), limit, sampling)
     result = forgiven(result, rtol is None)
     report_result(result, throw, INVERSE_REMEDIES)
     return result
@@ -157,7 +157,8 @@ def logdet(
         assert abs(volume.value - np.log(2)) < 0.01
         ```
     """
-    key, (op, _) = inputs.as_key(key), arguments.operator_and_vectors(op)
+    key = inputs.as_key(key)
+    op = arguments.searched_operator(op)
     sampling = checked_sampling(num_probes, confidence)
     result = estimate_logdet(key, op, checked_rtol(op, rtol), step_cap(max_steps), sampling)
     result = forgiven(result, rtol is None, op.size)
@@ -222,7 +223,7 @@ def _average(
 def _trace_inverse(
     key: Array, op: Operator, rtol: Any, max_steps: Any, sampling: tuple[int, float]
 ) -> Estimate:
-    return _average(key, op, lambda z: quadratic(op, z, rtol, 0.0, max_steps, 0), sampling)
+    return _average(key, op, lambda z: quadratic(op, z, rtol, 0.0, max_steps), sampling)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -238,9 +239,9 @@ def estimate_logdet(
     result = _average(key, op, forms_of, sampling)
     if not isinstance(M, DiagonalPlusLowRank):
         return result
-    known, rounding = M.logdet()
+    known, rounding = M.factor.logdet()
     value = result.value + known
-    if M.heights.size:
+    if M.factor.heights.size:
         value += with_derivative_of(0 * known, _control(M) * _trace_of_ratio(M, op))
     return dataclasses.replace(
         result, value=value, quadrature_error=result.quadrature_error + rounding
@@ -252,19 +253,22 @@ def _control(M: DiagonalPlusLowRank) -> Array:
 
     It is nearly one for a good M, and so small for a poor one that it cannot add variance.
     """
+    assert M.spectrum is not None
     return 1 / M.spectrum.upper
 
 
 def _trace_of_ratio(M: DiagonalPlusLowRank, op: Operator) -> Array:
     """`trace(M^-1 A)`."""
-    rows = M.basis.T * M.scale[None]
+    rows = M.factor.basis.T * M.factor.scale[None]
     forms = jnp.sum(rows * multiply_rows(op, rows), axis=1)
-    return jnp.sum(M.scale**2 * diagonal(op)) - jnp.sum(forms * M.heights / (1 + M.heights))
+    return jnp.sum(M.factor.scale**2 * diagonal(op)) - jnp.sum(
+        forms * M.factor.heights / (1 + M.factor.heights)
+    )
 
 
 def _coloured(op: Operator, signs: Float[Array, "probes n"]) -> Float[Array, "probes n"]:
     M = op.preconditioner
-    return M.colour(signs.T).T if isinstance(M, DiagonalPlusLowRank) else signs
+    return M.factor.colour(signs.T).T if isinstance(M, DiagonalPlusLowRank) else signs
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
@@ -282,6 +286,6 @@ def _log_forms_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
     left = linear_solve(op, right)
     if isinstance(M, DiagonalPlusLowRank):
         right = M.solve(right.T).T
-        left = left - _control(M) * right if M.heights.size else left
+        left = left - _control(M) * right if M.factor.heights.size else left
     change = change_in(lambda op: jnp.sum(left * multiply_rows(op, right), 1), op, tangents[0])
     return found, carrying(found, jnp.zeros_like(found.value) if change is None else change)

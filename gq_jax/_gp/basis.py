@@ -5,7 +5,6 @@ a pivoted Cholesky factor span them. The best weights in that span have a residu
 new product with K, so bounds cost O(n rank) for a test point.
 """
 
-import dataclasses
 from functools import partial
 from typing import Any
 
@@ -19,13 +18,14 @@ from .._certify.posterior import Variance, variance_by_weights
 from .._certify.residual import Rows
 from .._core import limits
 from .._core.host import is_traced
+from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
-from .._linalg.cholesky import PartialCholesky
-from .._matrices.matrix import matmul
+from .._factor.dense import DenseFactor, shifted_cholesky
+from .._factor.pivoted import pivoted_cholesky
 from .._matrices.sliced import Columns, sliced_product, two_sum
 from .evidence import Queries, Weights, weighed
-from .factor import Factor, plain_rounding, shifted_cholesky
+from .factor import greatest_shift, plain_rounding
 from .model import Model
 from .solver import Solver, with_accurate_product
 
@@ -40,28 +40,29 @@ class Basis(Solver):
     image_low: Tall | None
     error: Float[Array, " rank"]  # of a pair's entries; of a plain product's, over `root`
     gram: Float[Array, "rank rank"]  # `vectors.T A vectors`
-    small: Factor  # of that
+    small: DenseFactor  # of that
     used: Int[Array, ""]
     added: Int[Array, ""]  # how many of them came from updates
+    name = "basis"
 
     def solve(self, model: Model, columns: Columns) -> Columns:
         """Exact on the basis, and the noise alone across from it (Mandel's balancing, 1993)."""
-        c, noise = self.small.solve(model, matmul(self.vectors.T, columns)), model.noise[:, None]
+        c, noise = self.small.solve(matmul(self.vectors.T, columns)), model.noise[:, None]
         whole = self.image + noise * self.vectors
         across = (columns - matmul(whole, c)) / noise
-        return across + matmul(self.vectors, c - self.small.solve(model, matmul(whole.T, across)))
+        return across + matmul(self.vectors, c - self.small.solve(matmul(whole.T, across)))
 
-    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
+    def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         """Any weights give an upper bound, and those in the basis need only one product for it."""
         h = matmul(asked.k, self.vectors).T
-        c = self.small.solve(model, h)
+        c = self.small.solve(h)
         value = asked.prior.value - jnp.sum(c * (2 * h - matmul(self.gram, c)), axis=0)
         sizes = weighed(jnp.sqrt(model.root**2 + model.noise), self.vectors)
         share, terms = model.entry_share + asked.share, model.size + len(h)
         return variance_by_weights(value, asked.prior, share, weighed(sizes, c), terms)
 
     def weights(self, model: Model, k: Rows) -> Weights:
-        c, root = self.small.solve(model, matmul(k, self.vectors).T), model.root[None]
+        c, root = self.small.solve(matmul(k, self.vectors).T), model.root[None]
         if self.image_low is None:
             # x and its product each round a sum over the basis.
             each = self.error + len(c) * epsilon(model) * weighed(model.root, self.vectors)
@@ -74,7 +75,7 @@ class Basis(Solver):
         return Weights(x, x_low, y, y_low, error + root * weighed(model.root, x_error.T)[:, None])
 
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
-        return ("glance",) * (ranking and self.image_low is None) + ("weights",)
+        return ("a_priori",) * (ranking and self.image_low is None) + ("weights",)
 
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         """Each new point's unit vector joins the basis, until those are most of it."""
@@ -111,25 +112,14 @@ def pivots(model: Model, rank: int, goal: Any) -> tuple[Array, Array, Array, Arr
     bound rests on the factor, so it takes far less jitter than a preconditioner's.
     """
     model = lax.stop_gradient(model)
-    diagonal, eps = model.root**2, epsilon(model)
-    jitter = 2 * eps * diagonal
-    gains = lambda state: jnp.where(state.residual > 4 * jitter, state.residual / model.noise, 0)
-
-    def pivot(state: PartialCholesky) -> PartialCholesky:
-        item = jnp.argmax(gains(state))
-        scale = lax.rsqrt(state.residual[item] + jitter[item])
-        return state.eliminate(item, model.matrix.row(item), scale)
-
-    unfinished = lambda state: (state.filled < rank) & (gains(state).max() > goal)
-    state = lax.while_loop(unfinished, pivot, PartialCholesky.empty(diagonal, rank))
+    diagonal = model.root**2
+    eps = epsilon(model)
+    options = {"ridge": model.noise, "jitter": 2 * eps, "negligible": 8 * eps, "goal": goal}
+    state, left = pivoted_cholesky(model.matrix.row, diagonal, rank, **options)
     status = first_fault(code(Status.OK), ~jnp.isfinite(state.residual).all(), Status.NONFINITE)
     negative = state.residual < -(eps ** (1 / 3)) * diagonal.max()
-    return (
-        state.rows,
-        state.filled,
-        gains(state),
-        first_fault(status, negative.any(), Status.BAD_SPECTRUM),
-    )
+    status = first_fault(status, negative.any(), Status.BAD_SPECTRUM)
+    return state.rows, state.filled, left, status
 
 
 @partial(jax.jit, static_argnums=4)
@@ -151,15 +141,14 @@ def basis(model: Model, rows: Array, used: Array, status: Array, rank: int) -> B
     return Basis(status, vectors, image, low, error, gram, small, used, jnp.zeros_like(used))
 
 
-def _factored(gram: Array, model: Model) -> Factor:
-    """The images shrink from left to right, so the upper triangle is the accurate one."""
+def _factored(gram: Array, model: Model) -> DenseFactor:
+    """The factor of the Gram matrix. Its upper triangle is accurate, as the images shrink."""
     own = jnp.diagonal(gram)
-    made = shifted_cholesky(gram, (own == 0).astype(gram.dtype), jnp.abs(own), model.size)
+    unused = (own == 0).astype(gram.dtype)
+    made, _ = shifted_cholesky(gram, unused, jnp.abs(own), most=greatest_shift(model))
     # Any coefficients give true bounds, so a failure here only costs steps.
-    upper = jnp.where(
-        made.status == 0, made.upper, jnp.diag(jnp.sqrt(jnp.abs(own) + model.noise[0]))
-    )
-    return dataclasses.replace(made, upper=upper)
+    diagonal = jnp.diag(jnp.sqrt(jnp.abs(own) + model.noise[0]))
+    return DenseFactor(jnp.where(made.succeeded, made.upper, diagonal))
 
 
 @partial(jax.jit, static_argnums=4)

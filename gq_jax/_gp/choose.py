@@ -7,15 +7,18 @@ import numpy as np
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import is_traced
+from .._core.host import is_traced, namespace
 from .._precond.low_rank import require_room
 from .basis import basis, pivots, with_room
+from .either import BasisOrFactor, either
 from .factor import factor
 from .model import Model
 from .solver import Solver
 
 
-def choose_solver(model: Model, rank: Any, rtol: float, queries: float = math.inf) -> Solver:
+def choose_solver(
+    model: Model, rank: Any, rtol: float, queries: float = math.inf
+) -> Solver | BasisOrFactor:
     """A factor of a small covariance. For a large one a basis, unless it leaves too much to do.
 
     Args:
@@ -35,13 +38,15 @@ def choose_solver(model: Model, rank: Any, rtol: float, queries: float = math.in
     while True:
         rows, used, left, status = pivots(model, rank, goal)
         if is_traced(used):
-            return basis(model, rows, used, status, rank)
+            kept = basis(model, rows, used, status, rank)
+            if n > min(limits.GP_TRACED_ROWS, limits.GP_KEPT_ROWS):
+                return kept
+            serves = (used < rank) | (status != 0) | _iterating_pays(left, goal, rank, queries)
+            return either(kept, lambda: factor(model), ~serves)
         left = np.asarray(left, float)
         if int(used) < rank or int(status):
             return basis(model, rows, used, status, min(with_room(int(used)), rank))
-        # CG's steps, each of which takes two products' time, and then an accurate product.
-        steps = math.sqrt(1 + left.sum() / rank) * math.log(1 + left.max() / goal) + 6
-        if queries <= rank and steps * max(queries, 64) < n / 6:
+        if _iterating_pays(left, goal, rank, queries):
             return basis(model, rows, used, status, rank)
         # A basis that will never do alone may still save more products than its pivots cost.
         repays = model.matrix.cost * min(queries, n) > 64 * rank**2 * n and n > limits.GP_KEPT_ROWS
@@ -51,6 +56,16 @@ def choose_solver(model: Model, rank: Any, rtol: float, queries: float = math.in
             return factor(model)
         else:
             return basis(model, rows, used, status, rank)
+
+
+def _iterating_pays(left: Any, goal: Any, rank: int, queries: float) -> Any:
+    """Whether CG from a basis that leaves this much costs the test points less than a factor."""
+    if queries > rank:
+        return False
+    xp = namespace(left)
+    # CG's steps, each of which takes two products' time, and then an accurate product.
+    steps = xp.sqrt(1 + left.sum() / rank) * xp.log(1 + left.max() / goal) + 6
+    return steps * max(queries, 64) < len(left) / 6
 
 
 def _will_do(model: Model, rows: Any, left: np.ndarray, goal: Any, most: int) -> bool:

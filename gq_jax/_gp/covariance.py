@@ -28,7 +28,7 @@ DROPPED = -1
 
 
 class Covariance(KernelMatrix):
-    """That of a kernel function."""
+    """The covariance matrix of a kernel function."""
 
     def _values(self, point: Array, others: Array) -> Float[Array, " k"]:
         values = jax.vmap(lambda other: unrolled(self.kernel, point, other))(others)
@@ -56,7 +56,7 @@ class Covariance(KernelMatrix):
 
 
 class Submatrix(Covariance):
-    """That of a stored matrix, which takes the place of the kernel. The points are its indices."""
+    """A covariance that is read from a stored matrix. The points are its indices."""
 
     def _values(self, point: Array, others: Array) -> Float[Array, " k"]:
         values = self.kernel.entries(point[0], others[:, 0])

@@ -8,12 +8,11 @@ from jaxtyping import Array, Bool, Float
 
 from .._certify.posterior import Prior, Variance, variance_by_residual
 from .._certify.residual import Residual, Rows, Values, enclose
-from .._core.reductions import maxima
+from .._core.reductions import matmul, maxima
 from .._core.scaling import epsilon
 from .._inputs.points import Points, effect_of_cut
 from .._matrices.audit import excess_shares, is_credible
 from .._matrices.kernel import ENTRY_ROUNDING
-from .._matrices.matrix import matmul
 from .._matrices.sliced import Product
 from .model import Model, with_nudged
 

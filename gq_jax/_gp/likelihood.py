@@ -134,7 +134,7 @@ def _log_density(
     sampling: tuple[int, float],
 ) -> Estimate:
     # A form's derivative errs by the square root of its tolerance, so this one gets the square.
-    fit = quadratic(op, targets if scale is None else scale * targets, rtol**2, 0.0, max_steps, 0)
+    fit = quadratic(op, targets if scale is None else scale * targets, rtol**2, 0.0, max_steps)
     volume = estimate_logdet(key, op, rtol, max_steps, sampling)
     # The scaling is undone, and so is the share of the determinant that dropped points have.
     logs = math.log(2 * math.pi) - (0 if scale is None else 2 * jnp.log(scale))

@@ -12,15 +12,15 @@ from .._certify.posterior import Solved, mean_by_residual, solved_by
 from .._certify.results import Bounds
 from .._core.batching import in_chunks
 from .._core.host import fixed, is_traced, library
+from .._core.reductions import matmul
 from .._core.scaling import epsilon, exponent, rescale, rescale_interval
 from .._core.status import Status, code
 from .._inputs.vectors import magnitude_bits
-from .._matrices.matrix import matmul
 from .evidence import TestPoints, queries, residual
 from .model import Model
 from .solver import Solver, energy, iterate, linear_solve, with_accurate_product
 from .sweep import chunk_sizes, derivative_of, sweep
-from .variance import Found, Question
+from .variance import Found, Stopping
 
 
 class _Targets(NamedTuple):
@@ -86,7 +86,7 @@ def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_
 
 
 def _bound_means(
-    model: Model, solver: Solver, y: Any, points: TestPoints, question: Question
+    model: Model, solver: Solver, y: Any, points: TestPoints, question: Stopping
 ) -> Found:
     xp, found = library(points), Found.blank(len(points.rows), model.dtype)
     everyone = ~found.close
@@ -110,7 +110,7 @@ def _exactly(arguments: tuple[Model, Solver, Array, Array]) -> Array:
 
 
 def means(
-    model: Model, solver: Solver, targets: Any, points: TestPoints, question: Question
+    model: Model, solver: Solver, targets: Any, points: TestPoints, question: Stopping
 ) -> Bounds:
     """Bounds for each point, with the derivative of its mean."""
     if not len(points.rows):

@@ -78,7 +78,7 @@ class Model(eqx.Module):
 
     @property
     def trace(self) -> Float[Array, ""]:
-        """That of K, in units of the noise."""
+        """The trace of K, in units of the noise."""
         return jnp.sum(self.root**2 / self.noise)
 
     def multiply(self, columns: Columns) -> Columns:

@@ -22,13 +22,14 @@ from .._inputs.points import Points
 from .._matrices.convert import require_enabled
 from .choose import choose_solver
 from .covariance import read_prior
+from .either import BasisOrFactor, on_solver_in_use
 from .evidence import audited
 from .mean import means
 from .model import Model, enlarged, inserted, observe, padded, written
 from .observations import as_noise, read_observations
 from .reporting import REMEDIES, reported
 from .solver import Solver
-from .variance import Question, greatest, variances
+from .variance import Stopping, greatest, variances
 
 # On concrete input these run on the host, and call small programs.
 _COMPILED: dict[Any, Any] = {
@@ -46,7 +47,7 @@ class Posterior(eqx.Module):
     """
 
     model: Model
-    solver: Solver
+    solver: Solver | BasisOrFactor
     targets: Float[Array, " n"] | None
     noise: Float[Array, ""] | None  # the one that every observation had, which new ones get too
     rank: int | None = eqx.field(static=True)
@@ -185,7 +186,7 @@ class Posterior(eqx.Module):
         points = self.model.matrix.points
         known = eqx.is_array(points) and not is_traced(points) and points.ndim == 2
         count = f"{np.count_nonzero(np.asarray(points)[:, -1] > 0)} points, " if known else ""
-        return f"Posterior({count}{self.dtype}, keeps a {type(self.solver).__name__.lower()})"
+        return f"Posterior({count}{self.dtype}, keeps a {self.solver.name})"
 
     def _read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
         inputs.require_alive(self)
@@ -205,7 +206,9 @@ class Posterior(eqx.Module):
 
     def _run(self, function: Callable[..., Any], *given: Any, **static: Any) -> Any:
         function = _COMPILED[function] if is_traced(self, given) or under_jit() else function
-        return function(self.model, self.solver, *given, **static)
+        return on_solver_in_use(
+            self.solver, lambda kept: function(self.model, kept, *given, **static)
+        )
 
     def _bounds(self, function: Any, given: Any, test: Any, options: Any, throw: bool) -> Bounds:
         points, batch = self._read(test, "test")
@@ -219,7 +222,7 @@ class Posterior(eqx.Module):
             return xp.broadcast_to(xp.asarray(option).astype(dtype), batch).ravel()
 
         forgiven = rtol if options[0] is None else 0
-        question = Question(
+        question = Stopping(
             each(rtol), each(atol), each(limit, np.int32), each(forgiven), each(-np.inf)
         )
         bounds = self._run(function, *given, audited(self.model, points), question)

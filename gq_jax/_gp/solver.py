@@ -2,20 +2,19 @@
 
 import abc
 from collections.abc import Callable
-from typing import Any
+from functools import partial
+from typing import Any, ClassVar
 
 import equinox as eqx
 import jax.numpy as jnp
-import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._certify.posterior import Variance
 from .._certify.residual import Rows, Values, energy_terms
-from .._core.batching import where_each
 from .._core.scaling import epsilon
-from .._gql.cg import SideBySide, conjugate, dots
-from .._gql.loop import default_max_steps, refine_while
+from .._gql.loop import default_max_steps
+from .._gql.solving import Iterate, conjugate_gradients
 from .._matrices.sliced import Columns
 from .evidence import Queries, Weights
 from .model import Model
@@ -25,17 +24,18 @@ class Solver(eqx.Module):
     """An approximate inverse of A, and two cheap ways to bounds on variances."""
 
     status: Int[Array, ""]  # a fault that was found in the covariance
+    name: ClassVar[str]
 
     @abc.abstractmethod
     def solve(self, model: Model, columns: Columns) -> Columns:
         """About `A^-1 columns`, by a positive definite map."""
 
     @abc.abstractmethod
-    def glance(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
-        """Bounds with no residual, from a worst case of rounding that needs float64."""
+    def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
+        """Variance bounds from the worst case of rounding. Too wide to use in float32."""
 
     def explained(self, model: Model, rows: Any) -> Any:
-        """A glance's `k^T A^-1 k` for some points, if the host finds that sooner, or None."""
+        """`k^T A^-1 k` for a priori bounds, if the host finds that sooner, or None."""
 
     @abc.abstractmethod
     def weights(self, model: Model, k: Rows) -> Weights:
@@ -45,7 +45,7 @@ class Solver(eqx.Module):
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
         """What to try before iterating, in order, for `count` variances or for their ranking.
 
-        The kinds are "glance", "weights", and "accurate": `solve` with an accurate product.
+        The kinds are "a_priori", "weights", and "accurate": `solve` with an accurate product.
         """
 
     @abc.abstractmethod
@@ -66,30 +66,17 @@ def iterate(
     limit: Any,
     wanted: Any = True,
 ) -> tuple[Columns, Int[Array, " w"], Bool[Array, " w"]]:
-    """Preconditioned CG for `A^-1 b`, until `r^T D^-1 r` is at most `goal(b^T x)`.
+    """About `A^-1 b`, the steps that it took, and whether the limit cut them short.
 
-    It returns x, the steps, and whether the limit cut them short. Nothing here is trusted: bounds
-    come from a new residual.
+    It stops once `r^T D^-1 r` is at most `goal(b^T x)`.
     """
-    treat = lambda r: (r, solver.solve(model, r))
 
-    def unfinished(carry: Any) -> Array:
-        r, _, _, rz, gauss, _, curvature = carry
-        return wanted & (rz > 0) & (curvature > 0) & (energy(model, r.T) > goal(gauss))
+    def unfinished(now: Iterate) -> Array:
+        return wanted & now.can_step & (energy(model, now.r.T) > goal(now.gauss))
 
-    def step(carry: Any, going: Array) -> Any:
-        r, p, x, rz, gauss, steps, curvature = carry
-        r, turned, s = conjugate(SideBySide(), rz, r, p, model.multiply(p), going, treat)
-        taken = going & (s.curvature > 0)
-        x = x + jnp.where(taken[None], s.alpha[None] * p, 0)
-        gauss = gauss + jnp.where(taken, s.alpha * rz, 0)
-        rz, curvature = where_each(going, (s.rr, s.curvature), (rz, curvature))
-        return r, turned, x, rz, gauss, steps + going.astype(np.int32), curvature
-
-    z, zero = treat(b)[1], jnp.zeros_like(b[0])
-    start = (b, z, jnp.zeros_like(b), dots(b, z), zero, zero.astype(np.int32), zero + 1)
-    end = refine_while(lambda carry: unfinished(carry) & (carry[5] < limit), step, start)
-    return end[2], end[5], unfinished(end)
+    may_go_on = lambda now: unfinished(now) & (now.steps < limit)
+    end = conjugate_gradients(model.multiply, partial(solver.solve, model), b, may_go_on)
+    return end.x, end.steps, unfinished(end)
 
 
 def with_accurate_product(model: Model, x: Columns) -> Weights:

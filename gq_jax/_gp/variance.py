@@ -1,7 +1,7 @@
 """Posterior variances, `prior - k^T A^-1 k`, and the greatest of them.
 
-Each point gets the cheapest attempt first, and goes on only while its question is open: a glance
-with no residual, then the kept solver's weights, and last an iteration with an accurate residual.
+Each point gets the cheapest attempt first, and goes on only while its question is open: a priori
+bounds, then the residual of the kept solver's weights, and last CG with an accurate residual.
 """
 
 from functools import partial
@@ -19,10 +19,11 @@ from .._core.batching import in_chunks
 from .._core.host import fixed, is_traced, library
 from .._core.interval import within_tolerance
 from .._core.padding import bucket
-from .._core.ranking import leaders, standings
+from .._core.ranking import leaders
 from .._core.scaling import epsilon
 from .._core.status import Status, code
-from .._forms.race import TopK, in_order
+from .._forms import race
+from .._forms.race import TopK
 from .._matrices.perturbation import Perturbation
 from .evidence import TestPoints, queries, variance_from
 from .model import Model, padded
@@ -32,7 +33,7 @@ from .sweep import chunk_sizes, derivative_of, sweep
 _OPEN, _SPENT, _FAULT = map(code, (Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.BAD_SPECTRUM))
 
 
-class Question(NamedTuple):
+class Stopping(NamedTuple):
     """When each point may stop."""
 
     rtol: Any
@@ -94,7 +95,7 @@ def _attempt(
     elif kind == "weights":
         new = variance_from(model, asked, solver.weights(model, asked.k))
     else:
-        new = solver.glance(model, asked, explained)
+        new = solver.a_priori_bounds(model, asked, explained)
 
     lower = jnp.fmax(old.lower, new.lower)
     upper = jnp.fmin(jnp.fmin(old.upper, prior + asked.prior.error + eps * prior), new.upper)
@@ -117,14 +118,14 @@ def _attempt(
 
 
 def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
-    def program(some: tuple[TestPoints, Question], old: Found, wanted: Any) -> Found:
-        explained = solver.explained(model, some[0].rows) if kind == "glance" else None
+    def program(some: tuple[TestPoints, Stopping], old: Found, wanted: Any) -> Found:
+        explained = solver.explained(model, some[0].rows) if kind == "a_priori" else None
         return _attempt(kind, model, solver, some, old, wanted, explained)
 
     return sweep(program, items, found, wanted, model.size)
 
 
-def _bound(model: Model, solver: Solver, points: TestPoints, question: Question) -> Found:
+def _bound(model: Model, solver: Solver, points: TestPoints, question: Stopping) -> Found:
     found = Found.blank(len(points.rows), model.dtype)
     for kind in (*solver.attempts(model, len(points.rows), False), "iterate"):
         wanted = ~found.close & (found.status == _OPEN)
@@ -148,7 +149,7 @@ def _with_derivative(found: Found, model: Model, solver: Solver, rows: Any) -> B
     return found.checked(model, derivative_of(_exactly, (model, solver, rows), found.value))
 
 
-def variances(model: Model, solver: Solver, points: TestPoints, question: Question) -> Bounds:
+def variances(model: Model, solver: Solver, points: TestPoints, question: Stopping) -> Bounds:
     """Bounds for each point, with the derivative of its variance."""
     found = _bound(*fixed((model, solver, points, question)))
     return _with_derivative(found, model, solver, points.rows)
@@ -166,7 +167,7 @@ def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k
 
     def go_on(kind: str, found: Found, wanted: Any, rtol: float = 0, bar: Any = -np.inf) -> Found:
         limit = xp.full(count, max_steps, np.int32)
-        items = (still[2], Question(each(rtol), each(0), limit, each(0), each(bar)))
+        items = (still[2], Stopping(each(rtol), each(0), limit, each(0), each(bar)))
         return _try(kind, still[0], still[1], items, found, wanted)
 
     def contenders(found: Found) -> tuple[Any, Any, Any]:
@@ -177,7 +178,7 @@ def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k
     found = go_on(kinds[0], found, np.ones(count, bool))
     for kind in kinds[1:]:
         wanted, likeliest, _ = contenders(found)
-        if kind == "weights":  # a glance may give no lower bound, so the likeliest set the bar
+        if kind == "weights":  # a priori bounds may have no lower end, so the likeliest set the bar
             found = go_on(kind, found, wanted & likeliest)
             wanted = contenders(found)[0] & ~likeliest
         found = go_on(kind, found, wanted)
@@ -196,18 +197,16 @@ def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k
     return TopK(indices, bounds, ties, found.steps, status)
 
 
-def _scores(found: Found, count: Array) -> tuple[Array, ...]:
-    """The bounds and the value, with failures last, and padding after those."""
-    last = (found.status >= _FAULT) | (jnp.arange(len(found.status), dtype=np.int32) >= count)
-    return tuple(jnp.where(last, -jnp.inf, end) for end in found[:3])
+def _present(found: Found, count: Array) -> Array:
+    """Which of the candidates are not padding."""
+    return jnp.arange(len(found.status), dtype=np.int32) < count
 
 
 @partial(jax.jit, static_argnums=2)
 def _contenders(found: Found, count: Array, k: int) -> tuple[Array, Array, Array]:
     """Who can still change the order, who has the highest ceilings, and the k-th lower bound."""
-    lower, upper, value = _scores(found, count)
-    bar = lower[leaders(lower, k)[-1]]
-    contending = standings(lower, upper, value, k).contending & (upper >= bar)
+    contending, bar = race.contenders(found, k, _present(found, count))
+    _, upper, _ = race.scores(found, _present(found, count))
     highest = leaders(upper, min(max(limits.GP_CHUNKS[0], 2 * k), len(upper)))
     likeliest = jnp.zeros(len(upper), bool).at[highest].set(True)
     return contending & (found.status == _OPEN), likeliest, bar
@@ -215,12 +214,4 @@ def _contenders(found: Found, count: Array, k: int) -> tuple[Array, Array, Array
 
 @partial(jax.jit, static_argnums=2)
 def _places(found: Found, count: Array, k: int) -> tuple[Array, ...]:
-    """The winners, their ties and statuses, and the status of the whole."""
-    (lower, upper, value), spent = _scores(found, count), found.status == _SPENT
-    indices = in_order(jnp.where(spent, lower, value), jnp.where(spent, upper, value), k)
-    places = jnp.zeros_like(value).at[indices].set(jnp.arange(k, 0, -1).astype(value.dtype))
-    _, ties, contending = standings(lower, upper, places, k)
-    reason = jnp.where(jnp.any(contending & (found.status == _OPEN)), _OPEN, _SPENT)
-    faults = jnp.where(found.status >= _FAULT, found.status, code(Status.OK))
-    statuses = jnp.maximum(faults[indices], jnp.where(ties, reason, code(Status.OK)))
-    return indices, ties, statuses, jnp.maximum(faults.max(), statuses.max())
+    return race.final_places(found, k, found.status == _OPEN, _present(found, count))

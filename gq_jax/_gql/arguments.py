@@ -1,6 +1,5 @@
 """Checks and defaults that every question about forms shares."""
 
-import dataclasses
 from typing import Any
 
 import jax
@@ -18,28 +17,32 @@ from .._operator.build import build
 from .._operator.operator import Operator
 from .._operator.precision import ready, widen
 from .loop import default_max_steps
+from .settings import Settings
 
 
-def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any]]:
-    """An operator and its vectors in one precision, the wider where they differ.
+def searched_operator(A: Any, vector: Any = None) -> Operator:
+    """An operator whose `lambda_min` has been looked for. A bare function needs a `vector`."""
+    if isinstance(A, Operator) and A.searched:
+        return ready(A)
+    return build(A, like=example_for(A, vector))
+
+
+def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any], Settings]:
+    """An operator and its vectors in the wider of their precisions, and settings that suit them.
 
     The keywords are the names that errors call the vectors by. Those that are None stay None.
     """
-    if isinstance(A, Operator) and A.searched:
-        op = ready(A)
-    else:
-        op = build(A, like=example_for(A, next(iter(vectors.values()), None)))
-    n, tree = op.size, op.matrix.tree
+    op = searched_operator(A, next(iter(vectors.values())))
     arrays = [
-        None if v is None else inputs.as_vectors(v, n, name, tree) for name, v in vectors.items()
+        None if v is None else inputs.as_vectors(v, op.size, name, op.matrix.tree)
+        for name, v in vectors.items()
     ]
-    if (dtype := op.dtype) == np.float32 and inputs.x64_is_on():
+    if op.dtype == np.float32 and inputs.x64_is_on():
         if any(map(inputs.is_double, vectors.values())):
-            dtype = (op := widen(op)).dtype
-    cast = [(None, False) if a is None else inputs.cast_vectors(a, dtype) for a in arrays]
-    if any(faint for _, faint in cast):
-        op = dataclasses.replace(op, faint=True)
-    return op, [array for array, _ in cast]
+            op = widen(op)
+    cast = [(None, False) if a is None else inputs.cast_vectors(a, op.dtype) for a in arrays]
+    settings = Settings(near_underflow=any(near_underflow for _, near_underflow in cast))
+    return op, [array for array, _ in cast], settings
 
 
 def example_for(A: Any, vector: Any) -> Any:

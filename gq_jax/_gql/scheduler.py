@@ -7,6 +7,7 @@ So the work arrays do not grow with the batch, and the cost follows the sum of t
 
 import dataclasses
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -21,16 +22,17 @@ from .._core.status import final_status
 from .._operator.operator import Operator
 from . import state as gql
 from .loop import can_refine, refine_while
+from .settings import USUAL, Settings
 from .state import FormInterval, Scaling, State
 
 
-class Plan(NamedTuple):
-    """The static part of a run. It must be hashable, as it keys the compilation cache."""
+class Task(NamedTuple):
+    """What is asked of each problem. It must be hashable, as it keys the compilation cache."""
 
     settled: Callable[[FormInterval, Any], Array]  # of one problem's forms and its `question`
+    settings: Settings = USUAL
     keep_x: bool = False
     solving: bool = False  # the question is about x, not about the form
-    basis: int = 0
     paired: bool = False  # a problem's two vectors are a sum and a difference, and round as such
     content: Any = None  # like `settled`: whether bounds that rounding has stopped are good enough
 
@@ -47,37 +49,76 @@ class Problems(NamedTuple):
 Answers = tuple[FormInterval, Float[Array, "problems group n"] | None]
 
 
-def choose_slots(plan: Plan, op: Operator, count: int, group: int) -> tuple[int, int]:
+def choose_slots(task: Task, op: Operator, count: int, group: int) -> tuple[int, int]:
     """How many problems to run side by side, and how many of the last to finish one by one."""
     small = op.size <= limits.SMALL_ROWS
     width = limits.WIDE_COLUMNS if small else min(op.matrix.width, limits.WORK_ENTRIES // op.size)
-    if plan.basis:
-        width = min(width, limits.KEPT_BYTES // (plan.basis * op.size * op.dtype.itemsize))
+    if basis := task.settings.basis:
+        width = min(width, limits.KEPT_BYTES // (basis * op.size * op.dtype.itemsize))
     slots = max(1, min(count, width // group))
     if small or not op.matrix.local:  # a narrow product is then no cheaper than a wide one
         return slots, 0
     return (1, 0) if count * group <= 3 else (slots, slots // 5)
 
 
-def run(plan: Plan, op: Operator, problems: Problems) -> Answers:
-    """Answer every problem by quadrature."""
+def run(task: Task, op: Operator, problems: Problems) -> Answers:
+    """The answer of quadrature to every problem."""
     count, group, _ = problems.vectors.shape
-    op = dataclasses.replace(op, matrix=op.matrix.for_run())
-    scheduler = _Scheduler(plan, op, gql.scaling_of(op), problems)
     if count * group == 0:
-        return blank(plan, problems)
-    slots, stragglers = choose_slots(plan, op, count, group)
+        return blank(task, problems)
+    scheduler = _scheduler(task, op, problems)
+    slots, stragglers = choose_slots(task, op, count, group)
     if slots < count or stragglers:
-        return scheduler.work_through(slots, stragglers)
+        queue = scheduler.work_through(scheduler.empty_queue(slots), stragglers)
+        return scheduler.finish_one_by_one(queue) if stragglers else queue.answers
     held = jnp.arange(count, dtype=np.int32)
     held = held if problems.wanted is None else jnp.where(problems.wanted, held, count)
     return scheduler.answers(scheduler.finish(scheduler.start(held), held), held)
 
 
+def run_in_stretches(task: Task, op: Operator, problems: Problems, steps: int) -> Answers:
+    """`run` on concrete arrays, so many steps at a time. Python takes signals in between."""
+    queue = _empty_queue(task, op, problems)
+    unfinished = True
+    while unfinished:
+        queue, unfinished = _stretch(task, op, problems, queue, steps)
+    return queue.answers
+
+
+class _Queue(NamedTuple):
+    """How far the work has come."""
+
+    state: State
+    held: Int[Array, " slots"]
+    taken: Int[Array, ""]  # how many problems have been given a slot
+    answers: Answers
+    steps: Int[Array, ""]  # of the whole batch, since this stretch began
+
+
+def _scheduler(task: Task, op: Operator, problems: Problems) -> "_Scheduler":
+    op = dataclasses.replace(op, matrix=op.matrix.for_run())
+    return _Scheduler(task, op, gql.scaling_of(op), problems)
+
+
+@partial(jax.jit, static_argnums=0)
+def _empty_queue(task: Task, op: Operator, problems: Problems) -> _Queue:
+    slots, _ = choose_slots(task, op, *problems.vectors.shape[:2])
+    return _Scheduler(task, op, gql.scaling_of(op), problems).empty_queue(slots)
+
+
+@partial(jax.jit, static_argnums=0)
+def _stretch(
+    task: Task, op: Operator, problems: Problems, queue: _Queue, steps: int
+) -> tuple[_Queue, Array]:
+    scheduler = _scheduler(task, op, problems)
+    queue = scheduler.work_through(queue._replace(steps=0 * queue.steps), 0, steps)
+    return queue, scheduler.unfinished(queue, 0)
+
+
 class _Scheduler(NamedTuple):
     """`held` names the problem in each slot. The number of problems marks an empty one."""
 
-    plan: Plan
+    task: Task
     op: Operator
     scaling: Scaling
     problems: Problems
@@ -87,11 +128,11 @@ class _Scheduler(NamedTuple):
 
     def start(self, held: Array) -> State:
         columns = self.of(held, self.problems.vectors).reshape(-1, self.op.size).T
-        return gql.start(self.op, self.scaling, columns, self.plan.keep_x, self.plan.basis)
+        return gql.start(self.op, self.scaling, columns, self.task.keep_x, self.task.settings.basis)
 
     def assess(self, state: State, held: Array) -> tuple[FormInterval, Bool[Array, "slots group"]]:
         found = jax.tree.map(lambda a: a.reshape(held.size, -1), gql.read(state))
-        return found, is_settled(self.plan.settled, found, self.of(held, self.problems.question))
+        return found, is_settled(self.task.settled, found, self.of(held, self.problems.question))
 
     def open(self, state: State, held: Array) -> Bool[Array, "slots group"]:
         count, group, _ = self.problems.vectors.shape
@@ -100,7 +141,7 @@ class _Scheduler(NamedTuple):
         return live.reshape(-1, group) & ~self.assess(state, held)[1]
 
     def step(self, state: State, active: Array) -> State:
-        return gql.step(self.op, state, active.ravel(), solving=self.plan.solving)
+        return gql.step(self.op, state, active.ravel(), solving=self.task.solving)
 
     def finish(self, state: State, held: Array) -> State:
         return refine_while(lambda state: self.open(state, held), self.step, state)
@@ -108,7 +149,7 @@ class _Scheduler(NamedTuple):
     def answers(self, state: State, held: Array) -> Answers:
         found, settled = self.assess(state, held)
         found = found._replace(status=final_status(found.status, settled))
-        if not self.plan.keep_x:
+        if not self.task.keep_x:
             return found, None
         return found, gql.solution(state).T.reshape(held.size, -1, self.op.size)
 
@@ -116,62 +157,76 @@ class _Scheduler(NamedTuple):
         write = lambda table, rows: table.at[held].set(rows, mode="drop")
         return jax.tree.map(write, answers, self.answers(state, held))
 
-    def work_through(self, slots: int, stragglers: int) -> Answers:
+    @property
+    def size(self) -> int:
+        return len(self.problems.vectors)
+
+    @property
+    def wanted(self) -> Bool[Array, " problems"]:
+        return jnp.ones(self.size, bool) if self.problems.wanted is None else self.problems.wanted
+
+    def empty_queue(self, slots: int) -> _Queue:
+        held = jnp.full(slots, self.size, np.int32)
+        state = gql.map_forms(jnp.zeros_like, jax.eval_shape(self.start, held))
+        state = state._replace(scaling=self.scaling)
+        zero = jnp.zeros((), np.int32)
+        return _Queue(state, held, zero, blank(self.task, self.problems), zero)
+
+    def unfinished(self, queue: _Queue, stragglers: int) -> Array:
+        waiting = queue.taken < self.wanted.sum(dtype=np.int32)
+        return waiting | ((queue.held < self.size).sum() > stragglers)
+
+    def work_through(self, queue: _Queue, stragglers: int, most_steps: int | None = None) -> _Queue:
+        """The queue once only so many problems are left in it, or after `most_steps`."""
         count, group, _ = self.problems.vectors.shape
-        wanted = jnp.ones(count, bool) if self.problems.wanted is None else self.problems.wanted
-        queue = jnp.nonzero(wanted, size=count, fill_value=count)[0].astype(np.int32)
-        total = wanted.sum(dtype=np.int32)
+        slots = queue.held.size
+        order = jnp.nonzero(self.wanted, size=count, fill_value=count)[0].astype(np.int32)
+        total = self.wanted.sum(dtype=np.int32)
+        in_time = lambda steps: True if most_steps is None else steps < most_steps
+        idle = lambda active: (~active.any(axis=1)).sum(dtype=np.int32)
 
-        def unfinished(carry: Any) -> Array:
-            _, held, taken, _ = carry
-            return (taken < total) | ((held < count).sum() > stragglers)
-
-        def refill_and_refine(carry: Any) -> Any:
-            state, held, taken, answers = carry
-            empty = held == count
-            place = taken + jnp.cumsum(empty, dtype=np.int32) - 1
-            held = jnp.where(empty, queue.at[place].get(mode="fill", fill_value=count), held)
-            taken = taken + empty.sum(dtype=np.int32)
+        def refill_and_refine(queue: _Queue) -> _Queue:
+            empty = queue.held == count
+            place = queue.taken + jnp.cumsum(empty, dtype=np.int32) - 1
+            held = jnp.where(empty, order.at[place].get(mode="fill", fill_value=count), queue.held)
+            taken = queue.taken + empty.sum(dtype=np.int32)
             fresh = jnp.repeat(empty, group)
             choose = lambda new, old: jnp.where(jnp.broadcast_to(fresh, old.shape), new, old)
-            state = gql.map_forms(choose, self.start(held), state)
-            idle = lambda active: (~active.any(axis=1)).sum(dtype=np.int32)
+            state = gql.map_forms(choose, self.start(held), queue.state)
 
-            def go_on(pair: tuple[State, Array], active: Array) -> Array:
+            def step(carry: tuple[State, Array, Array], active: Array) -> Any:
+                state, wasted, steps = carry
+                return self.step(state, active), wasted + idle(active), steps + 1
+
+            def go_on(carry: tuple[State, Array, Array], active: Array) -> Array:
+                _, wasted, steps = carry
                 # A refill costs about half a step, so it waits until that much has been wasted.
-                worth_it = 2 * (pair[1] + idle(active)) > slots
-                return jnp.where(taken < total, ~worth_it, slots - idle(active) > stragglers)
+                refill_pays = 2 * (wasted + idle(active)) > slots
+                many_left = slots - idle(active) > stragglers
+                return jnp.where(taken < total, ~refill_pays, many_left) & in_time(steps)
 
-            state, _ = refine_while(
-                lambda pair: self.open(pair[0], held),
-                lambda pair, active: (self.step(pair[0], active), pair[1] + idle(active)),
-                (state, jnp.zeros((), np.int32)),
-                go_on,
-            )
+            start = (state, jnp.zeros((), np.int32), queue.steps)
+            state, _, steps = refine_while(lambda c: self.open(c[0], held), step, start, go_on)
             busy = self.open(state, held).any(axis=1)
-            answers = self.record(answers, state, jnp.where(busy, count, held))
-            return state, jnp.where(busy, held, count), taken, answers
+            answers = self.record(queue.answers, state, jnp.where(busy, count, held))
+            # A refill counts as a step, so that a stretch of problems that need none ends too.
+            return _Queue(state, jnp.where(busy, held, count), taken, answers, steps + 1)
 
-        held = jnp.full(slots, count, np.int32)
-        state = gql.map_forms(jnp.zeros_like, jax.eval_shape(self.start, held))
-        carry = (
-            state._replace(scaling=self.scaling),
-            held,
-            jnp.zeros((), np.int32),
-            blank(self.plan, self.problems),
-        )
-        carry = varying_like(carry, self.op, self.problems)
-        state, held, _, answers = lax.while_loop(unfinished, refill_and_refine, carry)
-        if not stragglers:
-            return answers
-        order = jnp.argsort(held)
+        goes_on = lambda queue: self.unfinished(queue, stragglers) & in_time(queue.steps)
+        queue = varying_like(queue, self.op, self.problems)
+        return lax.while_loop(goes_on, refill_and_refine, queue)
+
+    def finish_one_by_one(self, queue: _Queue) -> Answers:
+        group = self.problems.vectors.shape[1]
+        order = jnp.argsort(queue.held)
 
         def finish_alone(i: Array, answers: Answers) -> Answers:
             cut = lambda a: lax.dynamic_slice_in_dim(a, order[i] * group, group, a.ndim - 1)
-            problem = held[order[i]][None]
-            return self.record(answers, self.finish(gql.map_forms(cut, state), problem), problem)
+            problem = queue.held[order[i]][None]
+            state = self.finish(gql.map_forms(cut, queue.state), problem)
+            return self.record(answers, state, problem)
 
-        return lax.fori_loop(0, (held < count).sum(), finish_alone, answers)
+        return lax.fori_loop(0, (queue.held < self.size).sum(), finish_alone, queue.answers)
 
 
 def is_settled(test: Callable[..., Array], found: FormInterval, questions: Any) -> Array:
@@ -180,9 +235,9 @@ def is_settled(test: Callable[..., Array], found: FormInterval, questions: Any) 
     return jnp.broadcast_to(answers.reshape(len(answers), -1), found.lower.shape)
 
 
-def blank(plan: Plan, problems: Problems) -> Answers:
+def blank(task: Task, problems: Problems) -> Answers:
     """Answers that know nothing yet."""
     vectors = problems.vectors
     real, whole = (jnp.zeros(vectors.shape[:2], dtype) for dtype in (vectors.dtype, np.int32))
     found = FormInterval(real, real + jnp.inf, real, real + jnp.inf, whole, whole)
-    return found, jnp.zeros_like(vectors) if plan.keep_x else None
+    return found, jnp.zeros_like(vectors) if task.keep_x else None

@@ -18,6 +18,7 @@ from .._operator.precision import widen
 from . import state as gql
 from .arguments import operator_and_vectors, step_limit
 from .rules import Textbook
+from .settings import Settings
 from .state import State
 from .underflow import flush_error
 
@@ -54,17 +55,17 @@ def _publish(shape: tuple[int, ...], state: State) -> State:
     return gql.map_forms(leading, state._replace(scaling=scaling, shown=shown))
 
 
-@partial(jax.jit, static_argnames="basis")
-def _init(op: Operator, u: Array, basis: int = 0) -> State:
+@partial(jax.jit, static_argnums=2)
+def _init(op: Operator, u: Array, settings: Settings) -> State:
     op = for_quadrature(op)
-    state = gql.start(op, gql.scaling_of(op), u.reshape(-1, op.size).T, basis=basis)
+    state = gql.start(op, gql.scaling_of(op), u.reshape(-1, op.size).T, basis=settings.basis)
     unit = power(-state.scaling.exponent, u) if op.preconditioner is None else 1
     spectrum = working_spectrum(op)
     textbook = Textbook.start(state.bracket.rules.rr, spectrum.lower * unit, spectrum.upper * unit)
     rows = u.reshape(-1, op.size)
-    flushed = (
-        flush_error(rows, rows, own_lambda_min(op)) if op.faint else jnp.zeros_like(rows[:, 0])
-    )
+    flushed = jnp.zeros_like(rows[:, 0])
+    if settings.near_underflow:
+        flushed = flush_error(rows, rows, own_lambda_min(op))
     return _publish(u.shape[:-1], state._replace(textbook=textbook, flushed=flushed))
 
 
@@ -112,8 +113,8 @@ def init(op: Any, u: ArrayLike) -> State:
         assert state.lower <= 2 / 3 <= state.upper
         ```
     """
-    op, (u,) = operator_and_vectors(op, u=u)
-    return _init(op, u)
+    op, (u,), settings = operator_and_vectors(op, u=u)
+    return _init(op, u, settings)
 
 
 def step(op: Any, state: State) -> State:
@@ -174,8 +175,9 @@ def history(
         assert np.allclose(gq.gql.history(A, [1.0, 0.0], 2).gauss, [1 / 2, 2 / 3])
         ```
     """
-    op, (u,) = operator_and_vectors(op, u=u)
+    op, (u,), settings = operator_and_vectors(op, u=u)
     num_steps = inputs.as_count(num_steps, "num_steps")
-    iterates, fault = _history(op, u, num_steps, step_limit(op, num_steps, reorthogonalize)[1])
+    _, basis = step_limit(op, num_steps, reorthogonalize)
+    iterates, fault = _history(op, u, num_steps, settings._replace(basis=basis))
     report(fault, throw, FORM_REMEDIES)
     return iterates

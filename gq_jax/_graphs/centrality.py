@@ -14,7 +14,7 @@ from .._core.status import IN_DOUBLE, Status, warn
 from .._gql.loop import default_max_steps
 from .graph import Graph, Weight, node_indices, node_values, read_graph
 from .radius import estimate_radius
-from .scores import Question, Ranking, Scores, System, score
+from .scores import Goal, Ranking, Scores, WalkSums, score
 from .walks import HEAVIEST, WalkMatrix, Witness, incoming_links
 
 _MARGIN = 1e-10  # an alpha this close to the estimated limit counts as at it
@@ -182,7 +182,7 @@ def pagerank_top_k(
 
 
 def _katz(
-    graph: Graph, alpha: Any, b: np.ndarray, question: Question, max_steps: Any, throw: bool
+    graph: Graph, alpha: Any, b: np.ndarray, question: Goal, max_steps: Any, throw: bool
 ) -> Any:
     """`B = alpha A^T`."""
     alpha, cast = _scalar(alpha, "alpha"), graph.dtype.type
@@ -200,7 +200,7 @@ def _katz(
             links, (alpha * unit).astype(cast), cast(1), cast(1), rounding, graph.symmetric
         )
     rhs: Any = (b / top).astype(cast)
-    system = System(walks, rhs, None, (cast(top), cast(top)), None, admissible)
+    system = WalkSums(walks, rhs, None, (cast(top), cast(top)), None, admissible)
     result = score(system, question, _limit(graph, max_steps), graph.labels, even=_is_even(b))
     if throw and not is_traced(result) and not result.certified:
         low, high = radius or estimate_radius(graph)
@@ -216,7 +216,7 @@ def _katz(
 
 
 def _pagerank(
-    graph: Graph, alpha: Any, b: np.ndarray, question: Question, max_steps: Any, throw: bool
+    graph: Graph, alpha: Any, b: np.ndarray, question: Goal, max_steps: Any, throw: bool
 ) -> Any:
     """`B = alpha A^T D^-1`. Restarts from dangling nodes only scale the solution."""
     alpha, cast = _scalar(alpha, "alpha"), graph.dtype.type
@@ -256,7 +256,7 @@ def _random_surfer(
     slack: Array,
     mass: Array,
     mass_error: Array,
-) -> System:
+) -> WalkSums:
     xp = namespace(alpha)
     walks = WalkMatrix(links, alpha, degrees, xp.sqrt(degrees), rounding, symmetric)
     restart = xp.maximum(1 - alpha - slack, 0), 1 - alpha + slack
@@ -265,7 +265,7 @@ def _random_surfer(
     spread = slack + mass_error
     scale = restart[0] / mass * (1 - spread), restart[1] / mass * (1 + spread)
     leak = xp.where(dangling, alpha / mass, 0)
-    return System(walks, b, witness, scale, leak, (alpha >= 0) & (alpha < 1))
+    return WalkSums(walks, b, witness, scale, leak, (alpha >= 0) & (alpha < 1))
 
 
 def _links(graph: Graph, rate_error: float) -> tuple[float, Any, Any]:
@@ -298,15 +298,15 @@ def _limit(graph: Graph, max_steps: Any) -> np.int32:
     return np.int32(min(inputs.as_count(max_steps, "max_steps", least=2), 2**30))
 
 
-def _order(graph: Graph, k: int) -> Question:
-    return Question(k=inputs.as_count(k, "k", least=1, most=graph.size))
+def _order(graph: Graph, k: int) -> Goal:
+    return Goal(k=inputs.as_count(k, "k", least=1, most=graph.size))
 
 
-def _tolerance(graph: Graph, b: np.ndarray, nodes: Any, rtol: Any, atol: Any) -> Question:
+def _tolerance(graph: Graph, b: np.ndarray, nodes: Any, rtol: Any, atol: Any) -> Goal:
     rtol, atol = inputs.as_tolerances(rtol, atol, graph.dtype)
     rtol, atol = _scalar(rtol, "rtol"), _scalar(atol, "atol")
     floor = np.float64(not _is_even(b))
-    return Question(nodes=node_indices(graph, nodes, "nodes"), rtol=rtol, atol=atol, floor=floor)
+    return Goal(nodes=node_indices(graph, nodes, "nodes"), rtol=rtol, atol=atol, floor=floor)
 
 
 def _reported(result: Scores, throw: bool) -> Scores:

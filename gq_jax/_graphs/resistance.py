@@ -12,12 +12,13 @@ from .._core.host import library
 from .._core.status import Status, code, report_result
 from .._forms.bif import close_enough
 from .._gql import arguments
-from .._gql.scheduler import Plan
+from .._gql.scheduler import Task
 from .._gql.state import FormInterval
 from .._inverse.entries import SINGLE
 from .._inverse.forms import sparse_forms
 from .._inverse.laplacian import grounded
 from .._inverse.vectors import Asked, Units, pose
+from .._plan.question import ask
 from .graph import Weight, node_indices, read_graph, undirected
 
 
@@ -31,6 +32,7 @@ def effective_resistance(
     atol: ArrayLike = 0.0,
     max_steps: ArrayLike | None = None,
     throw: bool = True,
+    method: str = "auto",
     progress: bool = False,
 ) -> Bounds:
     """Bounds on the resistance between nodes i and j when each edge's weight is its conductance.
@@ -40,7 +42,7 @@ def effective_resistance(
     Args:
         adjacency, weight: an undirected graph, as for `katz`.
         i, j: nodes, or arrays of them that broadcast together.
-        rtol, atol, max_steps, throw: as for `gq.bif`.
+        rtol, atol, max_steps, throw, method: as for `gq.bif`.
         progress: show a progress bar. It needs tqdm, and cannot be used under `jit`.
 
     Returns:
@@ -73,18 +75,18 @@ def effective_resistance(
     current = [(i, j, xp.where(apart, 0, scale[i]), xp.where(apart, 0, -scale[j]))]
     rtol, atol = arguments.tolerances(op, rtol, atol, adjacency)
     posed = pose(op, current, (rtol, atol, apart), arguments.step_limit(op, max_steps)[0])
-    how = {"rtol": rtol, "free": max_steps is None, "progress": progress}
-    bounds = sparse_forms(_RESISTANCE, op, Units(), posed, **how)
+    question = ask(op, rtol=rtol, method=method, limited=max_steps is not None)
+    bounds = sparse_forms(_RESISTANCE, op, Units(), posed, question, progress)
     report_result(bounds, throw)
     return bounds
 
 
 def _resistance(form: FormInterval, question: Any) -> FormInterval:
-    """That between components, whose vector is zero, is infinite."""
+    """The resistances. One between components, whose vector is zero, is infinite."""
     found, apart = SINGLE.finish(form, question), question[2] > 0
     ends = (jnp.maximum(found.lower, 0), found.upper, found.value)
     known = apart & (found.status != code(Status.NONFINITE))
     return FormInterval(*(jnp.where(known, jnp.inf, end) for end in ends), *found[3:])  # type: ignore
 
 
-_RESISTANCE = Asked(Plan(lambda form, question: close_enough(form, question[:2])), _resistance)
+_RESISTANCE = Asked(Task(lambda form, question: close_enough(form, question[:2])), _resistance)

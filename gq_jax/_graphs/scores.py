@@ -69,7 +69,7 @@ class Ranking(Scores):
         return f"[{shown}], {ties or 'no'} {'tie' if ties == 1 else 'ties'}"
 
 
-class System(NamedTuple):
+class WalkSums(NamedTuple):
     """Scores that are a multiple of `y = b + B y`."""
 
     walks: WalkMatrix
@@ -80,7 +80,7 @@ class System(NamedTuple):
     admissible: Bool[Array, ""]  # alpha is not known to be out of range
 
 
-class Question(eqx.Module):
+class Goal(eqx.Module):
     """The order of the top k, or else the scores of `nodes` to a tolerance."""
 
     k: int | None = eqx.field(static=True, default=None)
@@ -120,7 +120,7 @@ class _Outcome(NamedTuple):
     last: Iterate
 
 
-def _scores(system: System, lower: Vector, upper: Vector, y: Vector) -> tuple[Vector, ...]:
+def _scores(system: WalkSums, lower: Vector, upper: Vector, y: Vector) -> tuple[Vector, ...]:
     """Scale bounds on y to bounds on the scores."""
     info, (least, most) = jnp.finfo(y.dtype), system.scale
     eps = float(info.eps)
@@ -141,7 +141,7 @@ def _scores(system: System, lower: Vector, upper: Vector, y: Vector) -> tuple[Ve
 
 @jax.jit
 def _conclude(
-    system: System, question: Question, last: Iterate, witness: Witness | None, known: Any = None
+    system: WalkSums, question: Goal, last: Iterate, witness: Witness | None, known: Any = None
 ) -> _Outcome:
     lower, upper, _ = bracket(system.walks, system.b, last, witness)
     if known is not None:
@@ -178,7 +178,7 @@ def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
 
 
 @jax.jit
-def _attempt(system: System, question: Question, limit: Array, earlier: Array) -> _Outcome:
+def _attempt(system: WalkSums, question: Goal, limit: Array, earlier: Array) -> _Outcome:
     def judge(now: Iterate) -> tuple[Array, Array, _Outcome]:
         outcome = _conclude(system, question, _counted(now, earlier, limit), system.witness)
         return outcome.bounds.certified & ~outcome.unsettled.any(), outcome.shortfall, outcome
@@ -186,7 +186,7 @@ def _attempt(system: System, question: Question, limit: Array, earlier: Array) -
     return iterate(system.walks, system.b, judge, jnp.where(system.admissible, limit - earlier, 0))
 
 
-def _sharpen(system: System, question: Question, limit: Array, first: _Outcome) -> _Outcome:
+def _sharpen(system: WalkSums, question: Goal, limit: Array, first: _Outcome) -> _Outcome:
     """Bound the same iterate again, with a witness made to fit its residual.
 
     The first witness lets the rounding at a hub widen every interval, which float32 cannot afford.
@@ -199,14 +199,14 @@ def _sharpen(system: System, question: Question, limit: Array, first: _Outcome) 
 
 
 @jax.jit
-def _with_witness(system: System, limit: Array) -> tuple[System, Array]:
+def _with_witness(system: WalkSums, limit: Array) -> tuple[WalkSums, Array]:
     budget = jnp.where(system.admissible, limit // 2, 0)
     witness, search = find_witness(system.walks, jnp.ones_like(system.b), budget)
     admissible = system.admissible & (search.status != code(Status.NOT_POSITIVE_DEFINITE))
     return system._replace(witness=witness, admissible=admissible), search.steps
 
 
-def _in_bucket(system: System, question: Question) -> tuple[System, Question]:
+def _in_bucket(system: WalkSums, question: Goal) -> tuple[WalkSums, Goal]:
     """The same problem with more nodes, which no walk reaches, if it is small and concrete."""
     walks = system.walks
     if is_traced(system, question) or under_jit() or (links := walks.links.padded()) is None:
@@ -224,7 +224,7 @@ def _in_bucket(system: System, question: Question) -> tuple[System, Question]:
     return system, question
 
 
-def score(system: System, question: Question, limit: Any, names: Any, *, even: bool) -> Any:
+def score(system: WalkSums, question: Goal, limit: Any, names: Any, *, even: bool) -> Any:
     """Answer the question. `even` says that b is nowhere small, so an iterate can be a witness."""
     earlier: Any = np.int32(0)
     nodes, (system, question) = question.nodes, _in_bucket(system, question)

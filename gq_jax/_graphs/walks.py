@@ -48,7 +48,7 @@ class WalkMatrix(eqx.Module):
         return self.rounding > 0
 
     def mean(self, values: Vector) -> Array:
-        """That over the real nodes."""
+        """The mean over the real nodes."""
         return jnp.mean(values, where=self.real)
 
     def greatest(self, *vectors: Vector) -> tuple[Array, ...]:

@@ -7,26 +7,21 @@ import scipy.sparse
 from scipy.sparse.csgraph import dijkstra
 
 from .._core import limits
+from .._core.scaling import epsilon
 from .._core.status import Status
-from .._linalg.sparse_factor import envelope
+from .._factor.sparse import envelope
 from .._operator.operator import Operator
-from .._precond.choose import likely_steps
+from .._plan.question import Question
+from .._precond.choose import condition_of, likely_steps
 from .vectors import Forms, Units
 
 Method = Literal["support", "selected", "whole"]
 
 
 def choose_method(
-    op: Operator,
-    family: Units,
-    forms: Forms,
-    *,
-    rtol: Any,
-    factor: bool,
-    traced: bool = False,
-    local: bool = True,
+    op: Operator, family: Units, question: Question, forms: Forms, *, local: bool = True
 ) -> Method:
-    """Each form on its support, selected inversion if one may `factor`, or whole vectors.
+    """Each form on its support, selected inversion if that is allowed, or whole vectors.
 
     The costs are foreseen from the condition number, from how fast a few neighbourhoods grow, and
     from the matrix's band. None of that can be read under `jit`, where the support is tried first.
@@ -35,37 +30,36 @@ def choose_method(
     if not (matrix.sparse and matrix.whole) or count == 0:
         return "whole"
     local &= matrix.local and family.sparse and op.preconditioner is None
-    if traced:
+    if question.traced:
         many = count >= limits.SUPPORT_FORMS and count * matrix.cost > limits.FEW_ENTRIES
         return "support" if local and many else "whole"
     if int(op.spectrum.status) != Status.OK:
         return "whole"
-    steps = foreseen_steps(op, rtol)
-    costs: dict[Method, float] = {"whole": whole_cost(op, count, steps)}
+    costs: dict[Method, float] = {"whole": whole_cost(op, count, question.rtol)}
     if costs["whole"] <= limits.FEW_ENTRIES:
         return "whole"
     if local:
-        costs["support"] = support_cost(op, np.ravel(forms.items[..., 0]), steps + family.rows)
+        steps = _steps(op, question.rtol) + family.rows
+        costs["support"] = support_cost(op, np.ravel(forms.items[..., 0]), steps)
     each_row, each_flop = limits.SELECTED_COST
-    if factor and each_row * op.size < min(costs.values()):
+    if question.may_factor and each_row * op.size < min(costs.values()):
         flops = float(np.sum(envelope(_pattern(op)) ** 2))
         if flops <= limits.SELECTED_FLOPS:
             costs["selected"] = each_row * op.size + each_flop * flops
     return min(costs, key=costs.__getitem__)
 
 
-def foreseen_steps(op: Operator, rtol: Any) -> float:
-    """About how many steps a form will take."""
-    return min(likely_steps(op, float(np.median(rtol))) + 1, op.size)
+def whole_cost(op: Operator, count: int, rtol: float | None) -> float:
+    """The cost of so many forms at full length."""
+    return count * _steps(op, rtol) * (op.matrix.cost + op.size)
 
 
-def whole_cost(op: Operator, count: int, steps: float) -> float:
-    """That of so many forms at full length."""
-    return count * steps * (op.matrix.cost + op.size)
+def _steps(op: Operator, rtol: float | None) -> float:
+    return min(likely_steps(condition_of(op.spectrum), max(rtol or 0, epsilon(op))) + 1, op.size)
 
 
 def support_cost(op: Operator, items: np.ndarray, steps: float) -> float:
-    """That of forms that start at these items, from the neighbourhoods of a few."""
+    """The cost of forms that start at these items, from the neighbourhoods of a few."""
     pattern, some = _pattern(op), np.maximum(items[:: -(-items.size // 7)], 0)
     hops = dijkstra(pattern, indices=some, unweighted=True, limit=steps)
     reached = np.nonzero(hops < steps)

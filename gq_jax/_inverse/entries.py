@@ -12,11 +12,12 @@ from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._core.host import library
 from .._core.status import INVERSE_REMEDIES, REMEDIES, Status, report_result
-from .._forms.bif import close_enough, pair_plan, polarised
+from .._forms.bif import close_enough, pair_task, polarised
 from .._gql import arguments
-from .._gql.scheduler import Plan
+from .._gql.scheduler import Task
 from .._gql.state import FormInterval
 from .._operator.operator import Operator
+from .._plan.question import ask
 from .forms import sparse_forms
 from .laplacian import grounded, wires_of
 from .vectors import Asked, Means, Units, pose
@@ -65,7 +66,7 @@ def inverse_entries(
         assert b.lower <= -1 / 3 <= b.upper
         ```
     """
-    op, _ = arguments.operator_and_vectors(op)
+    op = arguments.searched_operator(op)
     i, j = inputs.as_indices(rows, op.size, "rows"), inputs.as_indices(cols, op.size, "cols")
     asked, groups = _ENTRIES[rtol is None], [(i, j, 1, 1), (i, j, 1, -1)]
     return _bounds(
@@ -115,7 +116,7 @@ def inverse_diagonal(
     if pseudo and prove:
         raise ValueError("A pseudo-inverse's bounds are certified, but not proved. Drop prove.")
     wired = grounded(*wires_of(op)) if pseudo else None
-    op = arguments.operator_and_vectors(op)[0] if wired is None else wired[0]
+    op = arguments.searched_operator(op) if wired is None else wired[0]
     i = inputs.as_indices(np.arange(op.size) if indices is None else indices, op.size, "indices")
     family, groups = Units(), [(i, i, 1, 0)]
     if wired is not None:
@@ -132,8 +133,10 @@ def _bounds(asked: Asked, op: Operator, family: Units, groups: Any, *options: An
     rtol, atol, max_steps, throw, method, prove, progress = options
     tolerances = arguments.tolerances(op, rtol, atol)
     posed = pose(op, groups, tolerances, arguments.step_limit(op, max_steps)[0])
-    how = {"free": max_steps is None, "method": method, "prove": prove, "progress": progress}
-    bounds = sparse_forms(asked, op, family, posed, rtol=tolerances[0], **how)
+    question = ask(
+        op, rtol=tolerances[0], method=method, prove=prove, limited=max_steps is not None
+    )
+    bounds = sparse_forms(asked, op, family, posed, question, progress)
     report_result(bounds, throw, _REMEDIES)
     return bounds
 
@@ -154,11 +157,11 @@ def _unscaled(function: Any, pair: FormInterval, tolerances: Any, **options: Any
 
 
 def _entries(lenient: bool) -> Asked:
-    plan = pair_plan(lenient)
-    content = plan.content and partial(_unscaled, plan.content)
-    plan = plan._replace(settled=partial(_unscaled, plan.settled), content=content)
-    return Asked(plan, partial(_unscaled, polarised, lenient=lenient))
+    task = pair_task(lenient)
+    content = task.content and partial(_unscaled, task.content)
+    task = task._replace(settled=partial(_unscaled, task.settled), content=content)
+    return Asked(task, partial(_unscaled, polarised, lenient=lenient))
 
 
-SINGLE = Asked(Plan(close_enough), _the_only_one)
+SINGLE = Asked(Task(close_enough), _the_only_one)
 _ENTRIES = {lenient: _entries(lenient) for lenient in (False, True)}

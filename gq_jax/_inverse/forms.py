@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
+from jaxtyping import Array
 
 from .._certify.check import check, check_forms
 from .._certify.results import Bounds
@@ -21,13 +22,15 @@ from .._core.progress import stretches
 from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
 from .._forms.derivative import answer
-from .._forms.method import by_best_method, check_method
 from .._gql.scheduler import Problems, is_settled
+from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._matrices.perturbation import Perturbation
 from .._operator.floor import Floor
 from .._operator.operator import Operator
-from .choose import Method, choose_method, foreseen_steps, whole_cost
+from .._plan.escalate import Call, better_of, escalate
+from .._plan.question import Question
+from .choose import Method, choose_method, whole_cost
 from .selected import by_selection
 from .support import on_support
 from .vectors import Asked, Forms, Units, dense_vectors
@@ -38,22 +41,16 @@ def sparse_forms(
     op: Operator,
     family: Units,
     posed: tuple[Forms, tuple[int, ...]],
-    *,
-    rtol: Any,
-    free: bool,
-    method: str = "auto",
-    prove: bool = False,
-    progress: bool = False,
+    question: Question,
+    progress: bool,
 ) -> Bounds:
-    """Bounds in the shape of the batch. The options are those of `by_best_method`."""
-    (forms, batch), factor = posed, check_method(method) != "gql" and free
-    traced = is_traced(op, family, forms) or under_jit()
+    """Bounds on the forms that were posed, in the shape of their batch."""
+    forms, batch = posed
+    traced = question.traced or is_traced(op, family, forms)
+    question = question._replace(traced=traced)
 
     def whole(forms: Forms) -> Bounds:
-        run = lambda op: in_stretches(partial(_whole, asked, op, family), forms, progress, op)
-        options: Any = {"free": free, "method": method, "prove": prove}
-        count = forms.items.size // 2
-        return by_best_method(run, op, (family, forms), forms=count, rtol=rtol, **options)
+        return _at_full_length(asked, op, family, forms, question, progress)
 
     def by_method(forms: Forms, chosen: Method) -> Bounds:
         if chosen == "support":
@@ -66,17 +63,37 @@ def sparse_forms(
         first = _concluded(asked, *selected, op.matrix.perturbation, forms.question)
         left = int(np.count_nonzero(np.asarray(first.status)))
         # What rounding in float64 has left open is not worth hours of products.
-        affordable = whole_cost(op, left, foreseen_steps(op, rtol)) <= limits.MANY_ENTRIES
+        affordable = whole_cost(op, left, question.rtol) <= limits.MANY_ENTRIES
         return completed(first, whole, forms) if affordable else first
 
-    choose = partial(choose_method, op, family, rtol=rtol, factor=factor, traced=traced)
-    chosen = "whole" if prove else choose(forms)
-    if method == "direct":
-        stored = op.matrix.sparse and op.matrix.whole and not (traced or prove)
+    choose = partial(choose_method, op, family, question)
+    chosen = "whole" if question.prove else choose(forms)
+    if question.method == "direct":
+        stored = op.matrix.sparse and op.matrix.whole and not (traced or question.prove)
         chosen = "selected" if stored and forms.items.size else "whole"
     if chosen == "support" and traced and not progress:
-        return shaped(_in_one_program(asked, op, family, forms, free), batch)
+        return shaped(_in_one_program(asked, op, family, forms, question), batch)
     return shaped(by_method(forms, chosen), batch)
+
+
+def _at_full_length(
+    asked: Asked,
+    op: Operator,
+    family: Units,
+    forms: Forms,
+    question: Question,
+    progress: bool = False,
+    wanted: Array | None = None,
+) -> Bounds:
+    """Bounds on the forms as ordinary vectors, by the plan that `bif` would follow."""
+
+    def run(op: Operator, settings: Settings, limit: Any) -> Bounds:
+        set_up = asked._replace(task=asked.task._replace(settings=settings))
+        program = partial(_whole, set_up, op, family, wanted=wanted)
+        return in_stretches(program, forms._replace(max_steps=limit), progress, op)
+
+    question = question._replace(forms=forms.items.size // 2)
+    return escalate(op, question, Call(run, forms.max_steps))
 
 
 def shaped(bounds: Bounds, batch: tuple[int, ...]) -> Bounds:
@@ -101,18 +118,13 @@ def in_stretches(run: Callable[[Any], Bounds], items: Any, progress: bool, *give
 
 
 def completed(first: Bounds, run: Callable[[Any], Bounds], items: Any) -> Bounds:
-    """Concrete bounds, with those that are not `OK` replaced by `run` of their items."""
-    left = np.flatnonzero(np.asarray(first.status))
-    if not left.size:
+    """Concrete bounds, with those that are not `OK` improved by `run` of their items."""
+    is_open = np.asarray(first.status) != Status.OK
+    if not is_open.any():
         return first
-    rest, first = run(_take(items, left)), _take(first, slice(None))
-    rest, place = _take(rest, slice(None)), np.zeros(len(first.status), int)
-    place[left] = np.arange(left.size)
-    with np.errstate(invalid="ignore"):
-        no_gain = (rest.upper - rest.lower)[place] > first.upper - first.lower
-    ran_out = np.isin(rest.status, (Status.MAX_STEPS, Status.PRECISION_LIMIT))[place]
-    kept = (first.status == Status.OK) | (no_gain & ran_out)
-    return jax.tree.map(lambda a, b: np.where(kept, a, b[place]), first, rest)
+    rest = run(_take(items, np.flatnonzero(is_open)))
+    place = np.maximum(np.cumsum(is_open) - 1, 0)
+    return better_of(first, _take(rest, place), is_open, trust_faults=True)
 
 
 def _take(tree: Any, index: Any) -> Any:
@@ -127,7 +139,7 @@ def _finished(asked: Asked, found: FormInterval, question: Any, op: Operator) ->
 def _concluded(
     asked: Asked, found: FormInterval, floor: Floor, perturbation: Perturbation, question: Any
 ) -> Bounds:
-    status = final_status(found.status, is_settled(asked.plan.settled, found, question))
+    status = final_status(found.status, is_settled(asked.task.settled, found, question))
     return check(asked.finish(found._replace(status=status), question), floor, perturbation)
 
 
@@ -141,14 +153,14 @@ def _whole(asked: Asked, op: Operator, family: Units, forms: Forms, wanted: Any 
         forms, wanted = chunk
         problems = Problems(dense_vectors(op, family, forms), *forms[2:], wanted)
         fixed = problems._replace(question=lax.stop_gradient(forms.question))
-        return _finished(asked, answer(asked.plan, op, fixed)[0], forms.question, op)
+        return _finished(asked, answer(asked.task, op, fixed)[0], forms.question, op)
 
     return in_chunks(of_chunk, (forms, wanted), chunk_size(op.size, op.matrix.width))
 
 
 @partial(jax.jit, static_argnums=0)
 def _local(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
-    found = on_support(asked.plan, op, family.rows, forms)
+    found = on_support(asked.task, op, family.rows, forms)
     return _finished(asked, found, forms.question, op)
 
 
@@ -170,12 +182,13 @@ def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bo
     return jax.tree.map(lambda *pieces: np.concatenate(pieces)[:count], *found)
 
 
-def _in_one_program(asked: Asked, op: Operator, family: Units, forms: Forms, free: bool) -> Bounds:
+def _in_one_program(
+    asked: Asked, op: Operator, family: Units, forms: Forms, question: Question
+) -> Bounds:
     """The support and then whole vectors. A derivative needs whole solutions, so it takes those."""
 
     def whole(op: Operator, forms: Forms, wanted: Any = None) -> Bounds:
-        run = lambda op: _whole(asked, op, family, forms, wanted)
-        return by_best_method(run, op, forms, free=free, stalls=True)
+        return _at_full_length(asked, op, family, forms, question, wanted=wanted)
 
     @sequential_vmap
     def both(given: tuple[Operator, Forms]) -> Bounds:

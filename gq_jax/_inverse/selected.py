@@ -6,9 +6,9 @@ from .._certify.factor import cast_outwards, selected_radius
 from .._core.host import in_numpy
 from .._core.scaling import epsilon
 from .._core.status import Status, code
+from .._factor.selected_inversion import selected_inverse
 from .._forms.direct import ridge_share
 from .._gql.state import FormInterval
-from .._linalg.selected_inversion import selected_inverse
 from .._operator.floor import Floor
 from .._operator.operator import Operator, to_host
 from .vectors import Forms, Units

@@ -18,7 +18,7 @@ from .._core.status import final_status
 from .._gql.bracket import Bracket, ends, estimate, first_bracket
 from .._gql.loop import can_refine, refine_while
 from .._gql.rules import Nodes
-from .._gql.scheduler import Plan
+from .._gql.scheduler import Task
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._operator.operator import Operator, diagonal
 from .._schur.backend import InUse, Kernel, Query, Subset, Work
@@ -87,7 +87,7 @@ def query_of(seed: Any) -> Query:
     return Query(Subset(None), seed, None)  # type: ignore
 
 
-def on_support(plan: Plan, op: Operator, rows: bool, forms: Forms) -> FormInterval:
+def on_support(task: Task, op: Operator, rows: bool, forms: Forms) -> FormInterval:
     """Answer the problems in turn. One whose support grows large is left unsettled."""
     (backend, e), (i, j) = (
         whole_matrix(with_scalar_error(op), rows),
@@ -98,12 +98,12 @@ def on_support(plan: Plan, op: Operator, rows: bool, forms: Forms) -> FormInterv
     a = jnp.where((i < 0) | (j < 0), jnp.nan, a)
     seeds = Seed(jnp.maximum(i, 0), jnp.maximum(j, 0), a * power(-own, a), b * power(-own, b))
     groups = [jax.tree.map(lambda x, g=g: x[:, g], (seeds, 2 * own - e)) for g in range(i.shape[1])]
-    found = natively(backend, partial(_in_turn, plan), groups, forms.question, forms.max_steps)
+    found = natively(backend, partial(_in_turn, task), groups, forms.question, forms.max_steps)
     found = jax.tree.map(lambda *parts: jnp.stack(parts, axis=1), *found)
     return found._replace(status=jnp.maximum(found.status, backend.kernel.fault))
 
 
-def _in_turn(plan: Plan, backend: Any, groups: Any, questions: Any, max_steps: Array) -> Any:
+def _in_turn(task: Task, backend: Any, groups: Any, questions: Any, max_steps: Array) -> Any:
     def answer(t: Array, carry: Any) -> Any:
         group, question, limit = jax.tree.map(lambda a: get(a, t), (groups, questions, max_steps))
         queries = [query_of(seed) for seed, _ in group]
@@ -111,7 +111,7 @@ def _in_turn(plan: Plan, backend: Any, groups: Any, questions: Any, max_steps: A
         def assess(forms: Any) -> tuple[list[FormInterval], Array]:
             found = [_read(form[1], e) for form, (_, e) in zip(forms, group, strict=True)]
             together = jax.tree.map(lambda *parts: jnp.stack(parts), *found)
-            return found, jnp.all(plan.settled(together, question))
+            return found, jnp.all(task.settled(together, question))
 
         def wanted(forms: Any) -> Array:
             small = lambda work: work.used <= backend.size // limits.SUPPORT_SHARE

@@ -13,9 +13,9 @@ from jaxtyping import Array, Float, Int
 from .._core import limits
 from .._core.batching import batch_shape
 from .._core.host import is_traced
-from .._gql.scheduler import Plan
+from .._factor.selected_inversion import Selected
+from .._gql.scheduler import Task
 from .._gql.state import FormInterval
-from .._linalg.selected_inversion import Selected
 from .._operator.operator import Operator
 
 
@@ -79,7 +79,7 @@ class Means(Units):
 class Asked(NamedTuple):
     """What the forms are for. It must be hashable, as it keys the compilation cache."""
 
-    plan: Plan
+    task: Task
     finish: Callable[[FormInterval, Any], FormInterval]  # of the groups, and of their questions
 
 

@@ -1,1 +1,1 @@
-"""Factorisations, Lanczos and bounds on eigenvalues."""
+"""Lanczos, bounds on eigenvalues, and their elementary symmetric polynomials."""

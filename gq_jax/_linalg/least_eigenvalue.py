@@ -6,31 +6,31 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 import scipy.linalg
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .._core import limits
 from .._core.host import namespace
+from .._core.reductions import matmul
 from .._core.scaling import epsilon, safe_norm
-from .._matrices.matrix import Matrix, matmul
+from .._factor.dense import DenseFactor, cholesky
+from .._factor.factor import Factor
+from .._factor.sparse import band_cholesky, band_places
+from .._matrices.matrix import Matrix
 from .lanczos import random_columns
-from .sparse_factor import band_places
 from .survey import Survey
 
 _EPS = float(np.finfo(np.float64).eps)
 _TINY = float(np.finfo(np.float64).tiny)
 
-Solve = Callable[[np.ndarray], np.ndarray]
 
-
-def factoriser(matrix: Any, flops: float) -> Callable[..., Solve | None] | None:
+def factoriser(matrix: Any, flops: float) -> Callable[..., Factor | None] | None:
     """A test of `matrix - shift I > 0` by Cholesky, or None if that would cost too much.
 
-    The test returns a solver on success. The diagonal is first lowered by the factorisation's
+    The test returns the factor on success. The diagonal is first lowered by the factorisation's
     worst backward error, so a success is a proof. The keyword `error` replaces that error.
     """
     n = matrix.shape[0]
@@ -55,37 +55,29 @@ def lower_band(matrix: Any) -> tuple[Any, int]:
 
 def _factor(
     stored: np.ndarray, band: int, shift: float, *, in_bands: bool, error: float | None = None
-) -> Solve | None:
+) -> Factor | None:
     work = stored.copy()
     diagonal = work[0] if in_bands else np.einsum("ii->i", work)
     # Scaled to a unit diagonal, each entry errs by (band + 1) eps / 2 and a row has 2 band - 1.
     worst = _EPS * (band + 2) * min(2 * band, work.shape[1]) * np.abs(diagonal)
     underflow = 8 * band * (band + 2 + np.abs(diagonal).max()) * _TINY
     diagonal -= shift + underflow + (worst if error is None else error)
-    try:
-        if in_bands:
-            root = scipy.linalg.cholesky_banded(work, True, lower=True, check_finite=False)
-            solve, pivots = partial(scipy.linalg.cho_solve_banded, (root, True)), root[0]
-        else:
-            factor = scipy.linalg.cho_factor(work.T, overwrite_a=True, check_finite=False)
-            solve, pivots = partial(scipy.linalg.cho_solve, factor), factor[0].diagonal()
-    except np.linalg.LinAlgError:
-        return None
-    # LAPACK need not stop at a NaN or an overflow, each of which reaches a later pivot.
-    return partial(solve, check_finite=False) if np.isfinite(pivots).all() else None
+    factor = band_cholesky(work) if in_bands else cholesky(work, in_place=True)
+    return factor if factor.succeeded else None
 
 
-def verified_lower_bound(factor: Callable[[float], Solve | None], n: int) -> float:
+def verified_lower_bound(factor: Callable[[float], Factor | None], n: int) -> float:
     """Estimate the least eigenvalue by inverse iteration, and verify a value just under it.
 
     The result is zero when no positive bound can be verified.
     """
-    solve = factor(0.0)
-    if solve is None:
+    unshifted = factor(0.0)
+    if unshifted is None:
         return 0.0
-    vector, growth = np.random.default_rng(0).standard_normal(n), 1.0
+    vector: Any = np.random.default_rng(0).standard_normal(n)
+    growth = 1.0
     for _ in range(12):
-        vector = solve(vector / scipy.linalg.norm(vector))
+        vector = unshifted.solve(vector / scipy.linalg.norm(vector))
         if not np.isfinite(vector).all():
             return 0.0
         growth = float(scipy.linalg.norm(vector))
@@ -108,18 +100,17 @@ def verify_lower_bound(matrix: Matrix, ridge: Array, facts: Survey) -> tuple[Arr
     dense = (matrix.to_dense() + identity * ridge.reshape(-1, 1)) / norm
     error = eps * factorisation_error(n, facts)
 
-    def factor(shift: Array) -> Float[Array, "n n"]:
-        return jnp.linalg.cholesky(dense - shift * identity)
+    def factor(shift: Array) -> DenseFactor:
+        return cholesky(dense - shift * identity, symmetrize=True)
 
-    fails = lambda shift: ~jnp.all(jnp.isfinite(jnp.diagonal(factor(shift))))
     loose = factor(-error if matrix.half is None else -error - facts.entry_rounding / norm)
-    semidefinite = jnp.all(jnp.isfinite(jnp.diagonal(loose)))
 
     def iterate(_: int, vector: Array) -> Array:
-        return jax.scipy.linalg.cho_solve((loose, True), vector / safe_norm(vector))
+        return loose.solve(vector[:, None] / safe_norm(vector))[:, 0]
 
     vector = lax.fori_loop(0, 12, iterate, random_columns(matrix, 1)[:, 0])
     vector = vector / safe_norm(vector)
     guess = 0.9 * jnp.sum(vector * matmul(dense, vector))
-    shift = lax.while_loop(lambda s: (s > 2 * error) & fails(s), lambda s: s / 4, guess)
-    return jnp.where(shift > 2 * error, (shift - error) * norm, 0), semidefinite
+    too_high = lambda shift: (shift > 2 * error) & ~factor(shift).succeeded
+    shift = lax.while_loop(too_high, lambda shift: shift / 4, guess)
+    return jnp.where(shift > 2 * error, (shift - error) * norm, 0), loose.succeeded

@@ -6,25 +6,24 @@ Concrete points are sampled on the host, in fixed numbers, so that every size sh
 
 import dataclasses
 from functools import partial
-from typing import Any, NamedTuple, cast
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Float
-from scipy.linalg import lapack
 
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import as_arrays, fixed, is_traced, namespace, under_jit
 from .._core.scaling import epsilon
+from .._factor.dense import cholesky
 from .._inputs.points import NUDGE, Points
 from .kernel import ENTRY_ROUNDING, KernelMatrix, PointKernel
 from .perturbation import Perturbation
 from .sensitivity import curvature, rounding_error
 
-_cholesky = cast(Any, lapack).dpotrf
 _SAMPLE = 256
 _PARTNERS = 16  # of the sample, with which other points have their accuracy tested
 _UNSEEN = 1.5  # for worse pairs than those in the sample, and for the rounding of constants
@@ -163,9 +162,9 @@ def _is_semidefinite(sample: KernelMatrix, share: Any, slack: Any, xp: Any) -> A
         rounding = sample.size * (share + 2 * epsilon(sample) + sample.coarseness)
         raised = values * scale[:, None] * scale[None] + xp.diag(rounding + slack * scale**2)
     broken = ~xp.isfinite(raised).all()  # a NaN has its own status
-    if xp is jnp:
-        return broken | jnp.isfinite(jnp.linalg.cholesky(raised)[-1, -1])
-    return broken | (_cholesky(raised.astype(float))[1] == 0)
+    return (
+        broken | cholesky(raised if xp is jnp else raised.astype(float), symmetrize=True).succeeded
+    )
 
 
 @jax.jit

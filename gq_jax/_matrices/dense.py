@@ -12,9 +12,9 @@ from jaxtyping import Array, Float, Int
 from .._core import limits
 from .._core.host import by_panels, namespace
 from .._core.padding import fine_bucket, padded
-from .._core.reductions import on_all_cores
+from .._core.reductions import matmul, on_all_cores
 from .._inputs import joined
-from .matrix import Matrix, matmul
+from .matrix import Matrix
 from .sliced import Columns, Product, sliced_product
 
 

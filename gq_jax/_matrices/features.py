@@ -14,8 +14,9 @@ from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced, namespace
 from .._core.padding import fine_bucket, on_device, padded
+from .._core.reductions import matmul
 from .._core.scaling import epsilon, exponent, power, safe_norm
-from .matrix import Matrix, matmul
+from .matrix import Matrix
 from .sliced import Columns, Product, sliced_product
 
 

@@ -10,10 +10,11 @@ import numpy as np
 from jaxtyping import Array, Float, Int
 
 from .._core import limits
+from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._inputs.points import Layout, effect_of_cut
 from .closure import Closure
-from .matrix import Matrix, matmul
+from .matrix import Matrix
 from .sliced import Columns, Product, sliced_product, two_sum
 
 ENTRY_ROUNDING = 2  # a kernel's value usually errs by under this many eps of `sqrt(K_ii K_jj)`

@@ -11,17 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.host import namespace
 from .._core.mesh import lies_on_cpu
 from .perturbation import Perturbation
 from .sliced import Columns, Product
-
-
-def matmul(a: Array, b: Array) -> Array:
-    """A matrix product at full precision, which accelerators do not use by default."""
-    if namespace(a, b) is np:
-        return a @ b
-    return jnp.matmul(a, b, precision=jax.lax.Precision.HIGHEST)
 
 
 class Matrix(eqx.Module):

@@ -18,9 +18,10 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._core.mesh import accelerator_forced, on_each_device, shard_batch
+from .._core.reductions import matmul
 from .._inputs import joined
 from .kernel import KernelMatrix
-from .matrix import Matrix, matmul
+from .matrix import Matrix
 from .perturbation import Perturbation
 from .sparse import Pattern, Pieces, by_row, perron_bound, row_roundoff, rows_product
 

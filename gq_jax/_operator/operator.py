@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import Any, ClassVar, Literal, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax
@@ -17,10 +17,6 @@ from .._core.mesh import lies_on_cpu
 from .._matrices.matrix import Matrix
 from .._matrices.perturbation import unless_refuted
 from .floor import Floor
-
-# How far a question is taken: to the end of the cheap bounds, on from there by accurate residuals,
-# by those with a factorisation if need be, or by those alone for a proof.
-Pursuit = Literal["cheap", "residual", "factor", "proof"]
 
 
 class Spectrum(NamedTuple):
@@ -82,8 +78,6 @@ class Operator(eqx.Module):
     double: bool = eqx.field(static=True, default=False)  # it was made in float64
     # False once a lambda_min was given under the ridge, which denies that the rest is semidefinite.
     ridge_is_floor: bool = eqx.field(static=True, default=True)
-    faint: bool = eqx.field(static=True, default=False)  # this call's vectors may be near underflow
-    pursuit: Pursuit = eqx.field(static=True, default="cheap")  # set only for the length of a call
 
     @property
     def size(self) -> int:
@@ -145,7 +139,7 @@ def floor_of(op: Operator) -> Floor:
 
 
 def own_lambda_min(op: Operator) -> Float[Array, ""]:
-    """That of A itself, or zero for an estimate that a preconditioner's grade would hide."""
+    """A's own `lambda_min`, or zero for an estimate that a preconditioner's grade would hide."""
     own = op.spectrum.floor
     if working_spectrum(op) is op.spectrum:
         return own.value

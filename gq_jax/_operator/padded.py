@@ -2,11 +2,11 @@
 
 import dataclasses
 import math
-from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
+from jaxtyping import Array
 
 from .._core import limits
 from .._core.batching import batch_shape
@@ -14,6 +14,8 @@ from .._core.host import is_traced, remembered, under_jit
 from .._core.padding import batch_bucket, padded
 from .._matrices.matrix import Matrix
 from .operator import Operator
+
+Result = TypeVar("Result")
 
 
 def padded_operator(op: Operator, *others: Any) -> Operator:
@@ -35,44 +37,57 @@ def _operator(op: Operator) -> Operator | None:
     return dataclasses.replace(op, matrix=matrix, ridge=ridge, ridge_low=low)
 
 
+class Padding(NamedTuple):
+    """How a batch was flattened and grown. Without a `batch`, nothing was."""
+
+    batch: tuple[int, ...] | None = None
+    forms: int = 1  # in the flat batch, with the new ones
+    rows: int = 0  # of the caller's own operator
+
+    def option(self, option: Any) -> Any:
+        """An option for each form of the grown batch."""
+        if not self.batch or not np.ndim(option):
+            return option
+        flat = np.broadcast_to(option, self.batch).ravel()
+        return padded(flat, self.forms, flat[0])
+
+    def cropped(self, result: Result) -> Result:
+        """A result in the caller's own shapes."""
+        batch = self.batch
+        if batch is None or (batch in ((), (self.forms,)) and not hasattr(result, "x")):
+            return result
+
+        def cut(leaf: Array) -> np.ndarray:
+            part = np.asarray(leaf)[: math.prod(batch)] if batch else np.asarray(leaf)
+            part = part[..., : self.rows] if part.ndim > bool(batch) else part
+            return part.reshape(batch + part.shape[bool(batch) :])
+
+        return jax.device_put(jax.tree.map(cut, result))
+
+
 def in_buckets(
     op: Operator, vectors: tuple[Any, ...], options: tuple[Any, ...], allowed: bool = True
-) -> tuple[Operator, tuple[Any, ...], tuple[Any, ...], Callable[[Any], Any]]:
-    """The same three, padded, and a function that takes the padding off a result.
+) -> tuple[Operator, tuple[Any, ...], Padding]:
+    """The operator and the vectors grown, and the padding that the options and results need.
 
     New rows of the vectors are zero, and stay so. New vectors are zero, and take no step.
     """
-    n, same = op.size, (op, vectors, options, lambda result: result)
+    n = op.size
     singular = op.matrix.rank is not None and not (is_traced(op) or np.all(np.asarray(op.ridge)))
     if singular or not allowed or (grown := padded_operator(op, vectors, options)) is op:
-        return same
+        return op, vectors, Padding()
     shapes = [a.shape[:-1] for a in vectors if a is not None]
     shapes += [a.shape for a in options if hasattr(a, "shape")]
-    size = grown.size
     if not any(shapes):
-        cropped = lambda result: _cropped(result, (), 1, n)
-        return grown, tuple(a if a is None else padded(a, size) for a in vectors), options, cropped
+        vectors = tuple(None if a is None else padded(a, grown.size) for a in vectors)
+        return grown, vectors, Padding((), 1, n)
     batch = batch_shape(*shapes)
-    count, room = math.prod(batch), batch_bucket(math.prod(batch))
+    count = math.prod(batch)
     if not 0 < count * n <= limits.PADDED_VECTORS:
-        return same
+        return op, vectors, Padding()
+    forms = batch_bucket(count)
 
     def rows(a: Any) -> Any:
-        return padded(np.broadcast_to(a, (*batch, n)).reshape(count, n), (room, size))
+        return padded(np.broadcast_to(a, (*batch, n)).reshape(count, n), (forms, grown.size))
 
-    def each(a: Any) -> Any:
-        flat = np.broadcast_to(a, batch).ravel() if np.ndim(a) else None
-        return a if flat is None else padded(flat, room, flat[0])
-
-    vectors = tuple(None if a is None else rows(a) for a in vectors)
-    return grown, vectors, tuple(map(each, options)), lambda found: _cropped(found, batch, room, n)
-
-
-def _cropped(result: Any, batch: tuple[int, ...], room: int, n: int) -> Any:
-    def cut(leaf: Any) -> Any:
-        part = np.asarray(leaf)[: math.prod(batch)] if batch else np.asarray(leaf)
-        part = part[..., :n] if part.ndim > bool(batch) else part
-        return part.reshape(batch + part.shape[bool(batch) :])
-
-    whole = batch in ((), (room,)) and not hasattr(result, "x")
-    return result if whole else jax.device_put(jax.tree.map(cut, result))
+    return grown, tuple(None if a is None else rows(a) for a in vectors), Padding(batch, forms, n)

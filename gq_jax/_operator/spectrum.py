@@ -141,7 +141,7 @@ def _under_ridge(facts: Survey, ridge: Array, trusted: Any) -> Array:
 
 
 def _from_ridge(facts: Survey, ridge: Array, trusted: Any) -> Floor:
-    """That or Gershgorin's lower end. A ridge that gives none is itself taken as an estimate."""
+    """The floor from the ridge or from Gershgorin. Failing both, the ridge is an estimate."""
     least = ridge.min()
     lower = namespace(facts, ridge).maximum(facts.lower, _under_ridge(facts, ridge, trusted))
     return Floor.shown(lower).or_else(Floor.estimated(least), (lower > 0) | (least <= 0))

@@ -7,11 +7,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
+from .._core.host import in_numpy, is_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, first_fault
+from .._factor.low_rank import LowRankFactor
+from .._linalg.survey import suits_numpy
 from .._matrices.closure import Closure
 from .._matrices.function import FunctionMatrix
 from .._matrices.matrix import Matrix
+from .._matrices.sharded import examining
 from .._operator.floor import Floor
 from .._operator.operator import Operator, Spectrum, diagonal
 from .._operator.spectrum import find_spectrum
@@ -23,6 +27,17 @@ def _exact(least: Array, greatest: Array) -> Spectrum:
     """The spectrum of a matrix whose products add no error of their own."""
     yes, ok = jnp.array(True), jnp.zeros((), np.int32)
     return Spectrum(Floor.shown(least), greatest, 2 * greatest, yes, ~yes, ok)
+
+
+def diagonal_spread(op: Operator) -> float:
+    """The greatest diagonal entry over the least, or one if they cannot be read at once."""
+    if not op.matrix.whole or is_traced(op):
+        return 1.0
+    with examining(op.matrix):
+        matrix = in_numpy(op.matrix) if suits_numpy(op.matrix) else op.matrix
+        entries = np.asarray(matrix.diagonal(), float) + np.asarray(op.ridge, float)
+    usable = np.isfinite(entries).all() and entries.min() > 0
+    return float(entries.max()) / float(entries.min()) if usable else 1.0
 
 
 def with_jacobi(source: Operator) -> Operator:
@@ -43,8 +58,7 @@ def with_jacobi(source: Operator) -> Operator:
         known, weights = known._replace(backward_error=backward_error), backward_error / squares
     error = epsilon(op) * known.backward_error
     spectrum = tightest(known._replace(status=status), found, error)
-    no_column = jnp.zeros((op.size, 0), op.dtype)
-    made = DiagonalPlusLowRank(spectrum, scale, no_column, no_column[0], weights)
+    made = DiagonalPlusLowRank(spectrum, LowRankFactor.diagonal(scale), weights)
     own = op.spectrum
     if not op.searched:  # what was found for the scaled matrix gives this one a lower end too
         implied = product_spectrum(spectrum, _exact(1 / squares.max(), 1 / squares.min()))

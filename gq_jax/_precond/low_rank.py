@@ -1,61 +1,38 @@
 """A pivoted Cholesky factor plus the ridge, as a preconditioner."""
 
 import dataclasses
-import math
 from functools import partial
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float
+from jaxtyping import Array
 
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, first_fault
-from .._linalg.cholesky import jitter_share, pivoted_cholesky
-from .._matrices.matrix import matmul
+from .._factor.low_rank import LowRankFactor
+from .._factor.pivoted import jitter_share, pivoted_cholesky
 from .._matrices.sliced import Columns
 from .._operator.operator import Operator, Preconditioner, Spectrum
 
 
 class DiagonalPlusLowRank(Preconditioner):
-    """`M = S^-1 (I + U diag(heights) U^T) S^-1`, with S diagonal and U's columns orthonormal.
+    """A diagonal plus a matrix of low rank. Jacobi's is the case of rank zero."""
 
-    Jacobi is the case with no column.
-    """
-
-    spectrum: Any
-    scale: Float[Array, " n"]
-    basis: Float[Array, "n rank"]
-    heights: Float[Array, " rank"]
-    weights: Array
-
-    def _middle(self, power: float, columns: Columns) -> Columns:
-        if self.heights.size == 0:
-            return columns
-        change = jnp.expm1(power * jnp.log1p(self.heights))[:, None]
-        return columns + matmul(self.basis, change * matmul(self.basis.T, columns))
+    spectrum: Spectrum | None
+    factor: LowRankFactor
+    weights: Array | None  # those of `error_weights`, which only quadrature asks for
 
     def solve(self, columns: Columns) -> Columns:
-        # Two square roots cancel half as many digits as Woodbury's formula, and stay positive.
-        scale = self.scale[:, None]
-        return scale * self._middle(-0.5, self._middle(-0.5, scale * columns))
+        return self.factor.solve(columns)
 
     def error_weights(self, backward_error: Array) -> Array:
+        assert self.weights is not None
         return self.weights
-
-    def colour(self, columns: Columns) -> Columns:
-        """Turn columns whose covariance is the identity into ones whose covariance is M."""
-        return self._middle(0.5, columns) / self.scale[:, None]
-
-    def logdet(self) -> tuple[Array, Array]:
-        """`log det M`, and a bound on its rounding."""
-        terms = jnp.concatenate([-2 * jnp.log(self.scale), jnp.log1p(self.heights)])
-        eps = epsilon(terms)
-        return terms.sum(), eps * (4 + 2 * math.log2(terms.size)) * jnp.abs(terms).sum()
 
 
 @partial(jax.jit, static_argnames="rank")
@@ -67,32 +44,33 @@ def low_rank(op: Operator, rank: int) -> DiagonalPlusLowRank:
     """
     eps, own = epsilon(op), op.spectrum
     ridge = jnp.broadcast_to(op.ridge, (op.size,))
-    scale = jax.lax.rsqrt(ridge)
+    jitter = jitter_share(rank, op.dtype)
     if op.matrix.rank is not None and min(op.matrix.rank, op.size) <= rank:  # features are a factor
         rows, residual = op.matrix.root().T, jnp.zeros_like(ridge)
     else:
-        factor = pivoted_cholesky(op.matrix, rank, 1 / ridge)
-        rows, residual = factor.rows, factor.residual
-    tall = jnp.nan_to_num(rows.T * scale[:, None], posinf=0, neginf=0)
-    basis, singular, _ = jnp.linalg.svd(tall, full_matrices=False)
+        options = {"ridge": ridge, "jitter": jitter, "negligible": 2 * jitter}
+        pivoted, _ = pivoted_cholesky(op.matrix.row, op.matrix.diagonal(), rank, **options)
+        rows, residual = pivoted.rows, pivoted.residual
+    factor = LowRankFactor.of_rows(rows, ridge)
     trace = jnp.sum(jnp.abs(op.matrix.diagonal()) / ridge)
     # L errs by at most `sqrt(2 eps trace)` in norm: rounding over the root of the jitter.
     stretch = (1 + jnp.sqrt(2 * eps * trace) + 8 * eps) ** 2
-    left_out = jnp.sum(jnp.abs(residual) / ridge) + jitter_share(rank, op.dtype) * trace
+    left_out = jnp.sum(jnp.abs(residual) / ridge) + jitter * trace
     status = first_fault(own.status, ~(ridge.min() > 0), Status.NOT_POSITIVE_DEFINITE)
     status = first_fault(status, ~jnp.isfinite(left_out), Status.NONFINITE)
     negative = residual < -(eps**0.5) * jnp.abs(op.matrix.diagonal()).max()
     status = first_fault(status, negative.any(), Status.BAD_SPECTRUM)
+    solve_error = (8 + rank**0.5) * 4 * (1 + jnp.sqrt(factor.heights[0]))
     spectrum = Spectrum(
         # It rests on the ridge, and so is no more certain than the matrix's own.
         floor=own.floor.at(1 / stretch).provided(op.matrix.perturbation.semidefinite),
         upper=(1 + left_out) * stretch,
-        backward_error=own.backward_error / ridge.min() + (8 + rank**0.5) * 4 * (1 + singular[0]),
+        backward_error=own.backward_error / ridge.min() + solve_error,
         upper_proved=jnp.array(True),
         singular=jnp.array(False),
         status=status,
     )
-    return DiagonalPlusLowRank(spectrum, scale, basis, singular**2, own.backward_error)
+    return DiagonalPlusLowRank(spectrum, factor, own.backward_error)
 
 
 def require_room(rank: int, size: int, dtype: Any) -> None:

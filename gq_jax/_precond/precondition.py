@@ -11,10 +11,12 @@ from .._core import limits
 from .._core.host import is_traced
 from .._core.padding import on_device
 from .._core.status import Status, report
+from .._factor.low_rank import LowRankFactor
+from .._factor.sparse import sparse_cholesky
 from .._matrices.sharded import examining
 from .._operator.build import build, check_interval
 from .._operator.operator import Operator, Preconditioner, to_host, working_spectrum
-from .cholesky import dense_cholesky, sparse_cholesky
+from .cholesky import SparseCholesky, dense_cholesky
 from .choose import choose_kind
 from .fsai import approximate_inverse
 from .given import with_given
@@ -138,7 +140,8 @@ def _solver(op: Operator, name: str) -> Preconditioner:
     if not host.diagonal().min() > 0:
         report(Status.NOT_POSITIVE_DEFINITE)
     if name == "diagonal":
-        scale, none = on_device(host.diagonal() ** -0.5, op.dtype), np.zeros((op.size, 0), op.dtype)
-        return DiagonalPlusLowRank(None, scale, *jax.device_put((none, none[0], none[0])))
-    builders = {"cholesky": sparse_cholesky, "fsai": approximate_inverse, "amg": multigrid}
-    return builders[name](host, op.dtype)
+        scale = on_device(host.diagonal() ** -0.5, op.dtype)
+        return DiagonalPlusLowRank(None, LowRankFactor.diagonal(scale), None)
+    if name == "cholesky":
+        return SparseCholesky(sparse_cholesky(host, op.dtype))
+    return {"fsai": approximate_inverse, "amg": multigrid}[name](host, op.dtype)

@@ -49,7 +49,10 @@ class Kernel(NamedTuple):
         return epsilon(terms) * (2 + terms / 4) + (0 if entries is None else entries)
 
     def backward_error(self, count: Array, trace: Array) -> Array:
-        """That of a product with `count` members. Their trace bounds even the norm of `|L_Y|`."""
+        """The backward error of a product with `count` members, whose trace bounds `||L_Y||`.
+
+        It bounds the norm of the absolute values too.
+        """
         size = trace if self.shift is None else trace + self.shift
         return jnp.minimum(self.nodes.backward_error, self.roundoff(count) * size)
 

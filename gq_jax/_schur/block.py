@@ -11,16 +11,16 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.buffers import put
+from .._core.reductions import matmul
 from .._core.scaling import epsilon
+from .._factor.dense import cholesky
 from .._gql.bracket import Bracket, guessed_bracket
 from .._gql.rules import Nodes
-from .._matrices.matrix import matmul
 from .backend import Backend, Query, Subset, Work
 
 
@@ -52,8 +52,8 @@ class BlockBackend(Backend):
     def _inverted(self, items: Array, values: Array) -> Block:
         used = (items >= 0)[:, None] & (items >= 0)[None]
         identity = jnp.eye(self.slots, dtype=values.dtype)
-        factor = jnp.linalg.cholesky(jnp.where(used, values, identity))
-        inverse = jnp.where(used, jax.scipy.linalg.cho_solve((factor, True), identity), 0)
+        factor = cholesky(jnp.where(used, values, identity), symmetrize=True)
+        inverse = jnp.where(used, factor.inverse(), 0)
         return Block(items, values, inverse, jnp.zeros((), values.dtype))
 
     def _gather(self, items: Array) -> Array:

@@ -14,9 +14,9 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core.buffers import ZERO, get, put
+from .._core.reductions import matmul
 from .._gql.bracket import Bracket
 from .._gql.rules import Nodes
-from .._matrices.matrix import matmul
 from .backend import Backend, Query, Subset, Work, explained
 
 TILE = 64

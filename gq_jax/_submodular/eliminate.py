@@ -15,7 +15,8 @@ import numpy as np
 import scipy.linalg
 
 from .._core.host import by_panels, in_numpy
-from .._linalg.cholesky import Elimination
+from .._factor.dense import DenseFactor, cholesky
+from .._factor.elimination import Elimination
 from .._operator.operator import Operator, to_host
 
 _SHORT = 64
@@ -53,7 +54,7 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
     least = float(in_numpy(op.spectrum.floor).sure) / own.max()
     try:
         if not roundoff * norm < 1e-6 * least:
-            least = norm * _routines.lapack.dpocon(_root(kernel), norm, uplo="L")[0]
+            least = _factor(kernel).least_eigenvalue(norm)
         if not roundoff * norm < 1e-2 * least:
             return None
         result = Sweep(np.zeros(n, bool), np.zeros(n), np.zeros(n), roundoff * norm / least)
@@ -66,8 +67,7 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
 def _decide(result: Sweep, keeps: Keeps, own: Any, start: int, small: Any, large: Any) -> None:
     """Decide the items from `start` on. Only the upper triangles of the complements are read."""
     if (count := len(small)) <= _SHORT:
-        inverse = _routines.lapack.dpotri(_root(large), lower=True, overwrite_c=True)[0].T
-        sets = Elimination(small), Elimination(inverse)
+        sets = Elimination(small), Elimination(np.asarray(_factor(large).inverse()))
         for j, i in enumerate(range(start, start + count)):
             pair = own[i] * float(sets[0].pivot(j)), own[i] / float(sets[1].pivot(j))
             result.given_small[i], result.given_large[i] = pair
@@ -85,16 +85,17 @@ def _decide(result: Sweep, keeps: Keeps, own: Any, start: int, small: Any, large
     )
 
 
-def _root(matrix: np.ndarray) -> np.ndarray:
-    root, failed = _routines.lapack.dpotrf(matrix.T, lower=True, clean=False)
-    if failed:
+def _factor(matrix: np.ndarray) -> DenseFactor:
+    factor = cholesky(matrix)
+    if not factor.succeeded:
         raise np.linalg.LinAlgError
-    return root
+    return factor
 
 
 def _given(known: np.ndarray, across: np.ndarray, rest: np.ndarray) -> np.ndarray:
     """`rest - across^T known^-1 across`."""
     if not known.size:
         return rest
-    half = _routines.blas.dtrsm(1, _root(known), across.T, side=1, lower=True, trans_a=True)
+    lower = _factor(known).upper.T
+    half = _routines.blas.dtrsm(1, lower, across.T, side=1, lower=True, trans_a=True)
     return _routines.blas.dsyrk(-1, half, 1, rest.T, lower=True).T

@@ -6,9 +6,7 @@ The computed factor is exact for a matrix whose entry (i, j) is off by a small s
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
@@ -18,10 +16,11 @@ from .._core.host import namespace
 from .._core.interval import Interval
 from .._core.scaling import least_share
 from .._core.status import Status, first_fault
-from .._linalg.cholesky import PartialCholesky, combine_rows
+from .._factor.dense import cholesky
+from .._factor.pivoted import PartialCholesky, combine_rows
 from .._schur.backend import Kernel
 from .._schur.compare import Decision
-from .picks import Picks, Task, Urn, tie_width
+from .picks import Picks, Request, Urn, tie_width
 from .rows import Rows, row_of
 
 
@@ -95,8 +94,7 @@ class Precision(NamedTuple):
         enough = max(float(jnp.finfo(dtype).eps), n * kernel.op.matrix.coarseness**2) ** 0.5
 
         def invert(ridge: Array) -> Array:
-            factor = jnp.linalg.cholesky(jnp.where(identity > 0, 1 + ridge, values))
-            return jax.scipy.linalg.cho_solve((factor, True), identity)
+            return cholesky(jnp.where(identity > 0, 1 + ridge, values), symmetrize=True).inverse()
 
         def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
             ridge = carry[1].astype(dtype) * enough
@@ -181,7 +179,7 @@ def _best(
     return Choice(item, gain, top > -jnp.inf, spent, positive, close & (second > -jnp.inf))
 
 
-def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks:
+def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) -> Picks:
     """Up to k picks, with room in the factor for `rank` items, the chosen ones included."""
     n, dtype = kernel.op.size, kernel.op.dtype
     precision = Precision.of(kernel) if mutual else None
@@ -203,14 +201,14 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks
     # What rounding hides of a chosen item could explain any share of the others.
     skipped = jnp.array(False)
     if rank > k:
-        given = jnp.nonzero(task.chosen, size=rank - k)[0].astype(np.int32)
-        count = task.chosen.sum(dtype=np.int32)
+        given = jnp.nonzero(request.chosen, size=rank - k)[0].astype(np.int32)
+        count = request.chosen.sum(dtype=np.int32)
         factors, skipped = lax.fori_loop(ZERO, count, take_given, (factors, skipped))
 
     def one_round(carry: Any) -> Any:
         factors, rows, allowed, floor, urn, picks = carry
         own, explained = factors[0].factor[2:]
-        drawn = allowed if urn is None else _sample(task, urn, picks.made)
+        drawn = allowed if urn is None else _sample(request, urn, picks.made)
 
         def attempt(carry: Any) -> Any:
             _, floor, whole, _ = carry
@@ -220,7 +218,7 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks
             spent = best.found & best.spent
             share = 1 - explained[best.item] / own[best.item] + least_share(dtype) / 4
             floor = jnp.where(spent, jnp.fmax(share, floor + least_share(dtype)), floor)
-            best = best._replace(found=best.found & ~spent & (best.positive | ~task.stop_early))
+            best = best._replace(found=best.found & ~spent & (best.positive | ~request.stop_early))
             again = (spent | (~best.found & ~whole)) & (floor < 1)
             return best, floor, whole | ~spent, again
 
@@ -229,7 +227,7 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks
         start = (nobody, floor, urn is None, True)
         best, floor, _, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
         gain = best.gain._replace(lower=jnp.where(skipped, -jnp.inf, best.gain.lower))
-        unsure = task.stop_early & (gain.lower <= 0) & (gain.upper > 0)
+        unsure = request.stop_early & (gain.lower <= 0) & (gain.upper > 0)
         largest_spent = jnp.max(
             own, where=drawn & allowed & (own - explained <= floor * own), initial=0
         )
@@ -247,19 +245,19 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, task: Task) -> Picks
     if precision is not None:
         fault = first_fault(fault, jnp.isnan(diagonals[1]).any(), Status.NOT_POSITIVE_DEFINITE)
     floor = jnp.array(least_share(dtype), dtype)
-    rows = None if mutual or task.draws is not None else Rows.none_yet(kernel)
-    carry = (factors, rows, task.allowed, floor, Urn.of(task), Picks.empty(k, dtype, fault))
+    rows = None if mutual or request.draws is not None else Rows.none_yet(kernel)
+    carry = (factors, rows, request.allowed, floor, Urn.of(request), Picks.empty(k, dtype, fault))
     factors, *_, picks = lax.while_loop(lambda carry: carry[-1].unfinished(), one_round, carry)
     return picks._replace(
         stats=picks.stats._replace(fault=_fault(kernel, factors[0], fault))
     ).shifted(0)
 
 
-def _sample(task: Task, urn: Urn, turn: Array) -> Bool[Array, " n"]:
+def _sample(request: Request, urn: Urn, turn: Array) -> Bool[Array, " n"]:
     """The items that a round draws."""
-    assert task.draws is not None
-    size = task.draws.shape[1]
-    places = urn.drawn(task.draws[turn], jnp.arange(size, dtype=np.int32), urn.left <= size)
+    assert request.draws is not None
+    size = request.draws.shape[1]
+    places = urn.drawn(request.draws[turn], jnp.arange(size, dtype=np.int32), urn.left <= size)
     return jnp.zeros(urn.items.size, bool).at[urn.items[places]].set(True)
 
 

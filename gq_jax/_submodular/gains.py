@@ -22,6 +22,7 @@ from .._inverse.choose import choose_method
 from .._inverse.selected import by_selection
 from .._inverse.vectors import Units, pose
 from .._operator.operator import Operator, diagonal
+from .._plan.question import Question
 from .._schur.backend import Backend, Query, Subset, Work
 from .._schur.compare import Decision, fault_of, narrow, narrow_both
 from .picks import tie_width
@@ -112,7 +113,7 @@ def first_gains(op: Operator, allowed: np.ndarray) -> np.ndarray | None:
     items = np.flatnonzero(allowed)
     forms = pose(op, [(items, items, 1, 0)], (), 0)[0]
     large = op.size > limits.SMALL_ROWS
-    if large and choose_method(op, Units(), forms, rtol=1e-2, factor=True) != "selected":
+    if large and choose_method(op, Units(), Question(len(items), 1e-2), forms) != "selected":
         return None
     if (found := by_selection(op, Units(), forms)) is None:
         return None

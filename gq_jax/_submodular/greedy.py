@@ -21,7 +21,7 @@ from .._schur.backend import Backend
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
 from . import factored, lazy, on_host
 from .gains import first_gains
-from .picks import Picks, Task
+from .picks import Picks, Request
 
 _OBJECTIVES = ("logdet", "mutual_information")
 
@@ -144,7 +144,7 @@ def greedy(
     rank = given + k if _factor_suits(backend, given + k, mutual) else None
     if rank is None and not mutual:
         backend = choose_backend(backend.kernel, given + k)
-    result, short = _greedy(backend, Task(*options), k, mutual, rank)
+    result, short = _greedy(backend, Request(*options), k, mutual, rank)
     if not is_traced(short) and short:
         raise rank_error(given + k, given + int(np.sum(np.asarray(result.indices) >= 0)))
     report(result.status)
@@ -196,18 +196,20 @@ def _factor_suits(backend: Backend, rank: int, mutual: bool) -> bool:
 
 @partial(jax.jit, static_argnums=(2, 3, 4))
 def _greedy(
-    backend: Backend, task: Task, k: int, mutual: bool, rank: int | None
+    backend: Backend, request: Request, k: int, mutual: bool, rank: int | None
 ) -> tuple[Selection, Array]:
     """The selection, and whether the kernel's rank cut it short."""
     if k == 0:
         picks = Picks.empty(0, backend.kernel.op.dtype, backend.kernel.fault)
     elif rank is None:
-        picks = run_on(backend, partial(lazy.select, k, mutual), task)
+        picks = run_on(backend, partial(lazy.select, k, mutual), request)
     else:
-        picks = factored.select(k, mutual, rank, backend.kernel, task)
+        picks = factored.select(k, mutual, rank, backend.kernel, request)
     indices, stats = picks.indices[:k], picks.stats
     lower, upper = (jnp.where(indices < 0, 0, end[:k]) for end in (picks.lower, picks.upper))
-    mask = jnp.asarray(task.chosen).at[indices].set(True, mode="drop", wrap_negative_indices=False)
-    short = (picks.made < k) & ~task.stop_early & (stats.fault == 0)
+    mask = (
+        jnp.asarray(request.chosen).at[indices].set(True, mode="drop", wrap_negative_indices=False)
+    )
+    short = (picks.made < k) & ~request.stop_early & (stats.fault == 0)
     status = first_fault(stats.fault, short, Status.NOT_POSITIVE_DEFINITE)
     return Selection(indices, mask, lower, upper, stats.open, status), short

@@ -20,7 +20,7 @@ from .._schur.compare import Decision
 from .._schur.native import natively
 from . import tournament
 from .gains import bound_gain
-from .picks import Picks, Task, Urn
+from .picks import Picks, Request, Urn
 from .tournament import Tree
 
 # A loser with no bound from the start is narrowed this far, since each look begins at step zero.
@@ -189,24 +189,34 @@ def _rounds(
     return lax.while_loop(lambda carry: carry[-1].unfinished(), one_round, carry)[-1]
 
 
-def select(k: int, mutual: bool, backend: Backend, task: Task) -> Picks:
+def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
     """Up to k picks, by mutual information or else by the log-determinant."""
     diagonal, unit = backend.kernel.diagonal, backend.kernel.unit
-    usable: Bool[Array, " n"] = task.allowed & (diagonal > 0)
+    usable: Bool[Array, " n"] = request.allowed & (diagonal > 0)
     if mutual:
-        starts = jnp.full_like(diagonal, jnp.inf) if task.first_gains is None else task.first_gains
+        starts = (
+            jnp.full_like(diagonal, jnp.inf) if request.first_gains is None else request.first_gains
+        )
         zero = jnp.zeros_like(unit)
     else:
         top = jnp.max(diagonal, where=usable, initial=jnp.finfo(unit.dtype).tiny)
         starts, zero = _log_ratio(diagonal, top), _log_ratio(unit, top)
     starts = jnp.where(usable, starts, -jnp.inf)
-    draws, sample = (None, 0) if task.draws is None else (task.draws.ravel(), task.draws.shape[1])
-    contest = Contest(starts, jnp.where(task.stop_early, zero, -jnp.inf), draws, task.max_steps)
+    draws, sample = (
+        (None, 0) if request.draws is None else (request.draws.ravel(), request.draws.shape[1])
+    )
+    contest = Contest(
+        starts, jnp.where(request.stop_early, zero, -jnp.inf), draws, request.max_steps
+    )
     tree = tournament.tree_over(jnp.full_like(starts, -jnp.inf) if sample else starts)
     board = Board(tree, tree, starts if sample else None)
-    sets = tuple(map(backend.subset, (task.chosen, ~task.chosen) if mutual else (task.chosen,)))
+    sets = tuple(
+        map(backend.subset, (request.chosen, ~request.chosen) if mutual else (request.chosen,))
+    )
     picks = Picks.empty(k, unit.dtype, backend.kernel.fault)
-    picks = natively(backend, partial(_rounds, sample), contest, sets, board, Urn.of(task), picks)
+    picks = natively(
+        backend, partial(_rounds, sample), contest, sets, board, Urn.of(request), picks
+    )
     return picks.shifted(-zero)
 
 

@@ -20,6 +20,7 @@ from .._core import limits
 from .._core.host import in_numpy, is_traced
 from .._core.mesh import accelerator_forced, lies_on_cpu
 from .._core.scaling import least_share
+from .._factor.dense import cholesky
 from .._schur.backend import Kernel
 from .factored import variance_error
 from .picks import log_slack, tie_width
@@ -103,10 +104,10 @@ class _Factor:
         if start:
             routines.blas.dgemm(-1, done.T, done[:, items], 1, new.T, overwrite_c=True)
         new[range(len(items)), items] = self.source.diagonal[items] - self.explained[items]
-        root, failed = routines.lapack.dpotrf(new[:, items])
-        if failed or not root.diagonal().min() ** 2 > self.least:
+        corner = cholesky(new[:, items])
+        if not (corner.succeeded and corner.pivots.min() > self.least):
             return False
-        routines.blas.dtrsm(1, root, new.T, side=1, overwrite_b=True)
+        routines.blas.dtrsm(1, corner.upper, new.T, side=1, overwrite_b=True)
         self.explained += np.einsum("ij,ij->j", new, new)
         self.items.extend(items)
         return True

@@ -1,4 +1,4 @@
-"""What every way of running greedy selection shares: the task, the samples and the record."""
+"""What every way of running greedy selection shares: the request, the samples and the record."""
 
 from typing import Any, NamedTuple
 
@@ -11,7 +11,7 @@ from .._core.interval import Interval
 from .._schur.compare import Decision, Statistics
 
 
-class Task(NamedTuple):
+class Request(NamedTuple):
     """The options of one selection."""
 
     chosen: Bool[Array, " n"]
@@ -70,13 +70,13 @@ class Urn(NamedTuple):
     left: Int[Array, ""]
 
     @staticmethod
-    def of(task: Task) -> "Urn | None":
-        """Every allowed item, or None if the task draws no samples."""
-        if task.draws is None:
+    def of(request: Request) -> "Urn | None":
+        """Every allowed item, or None if the request draws no samples."""
+        if request.draws is None:
             return None
-        items = jnp.nonzero(task.allowed, size=task.allowed.size)[0].astype(np.int32)
-        place = jnp.maximum(jnp.cumsum(task.allowed, dtype=np.int32) - 1, 0)
-        return Urn(items, place, task.allowed.sum(dtype=np.int32))
+        items = jnp.nonzero(request.allowed, size=request.allowed.size)[0].astype(np.int32)
+        place = jnp.maximum(jnp.cumsum(request.allowed, dtype=np.int32) - 1, 0)
+        return Urn(items, place, request.allowed.sum(dtype=np.int32))
 
     def drawn(self, bits: Array, turn: Array, whole: Array) -> Array:
         """The place of a round's draw number `turn`. With `whole`, the draws go through all."""

@@ -45,6 +45,27 @@ def basis(monkeypatch):
     monkeypatch.setattr(limits, "KERNEL_PANEL", 100)
 
 
+def test_a_posterior_made_under_jit_keeps_a_factor_only_for_a_rough_kernel(monkeypatch):
+    monkeypatch.setattr(limits, "GP_FACTORED_ROWS", 0)
+
+    def job(rough, noise):
+        mixed = jax.tree_util.Partial(mixture, rough, 0.5)
+        post = gq.gp.posterior(mixed, TRAIN, VALUES, noise=noise, rank=96)
+        more = post.update(POINTS[N:], TARGETS[N:])
+        bounds = more.variance(TEST)
+        return bounds.value.sum(), (post, bounds)
+
+    run = jax.jit(jax.value_and_grad(job, 1, has_aux=True))
+    for rough, kept in ((0.0, "basis"), (1.0, "factor")):
+        (_, (post, bounds)), slope = run(rough, NOISE)
+        variance = lambda noise, rough=rough: dense(POINTS, TARGETS, TEST, noise, rough)[1]
+        assert_tight(bounds, variance(NOISE), 1e-6)
+        assert f"keeps a {kept})" in repr(post) and (rough == 0 or not bounds.steps.any())
+        difference = (variance(NOISE + 1e-6) - variance(NOISE - 1e-6)).sum() / 2e-6
+        np.testing.assert_allclose(slope, float(difference), rtol=1e-4)
+        assert_tight(post.update(POINTS[N:], TARGETS[N:]).variance(TEST), variance(NOISE), 1e-6)
+
+
 def test_a_basis_answers_a_smooth_kernel_with_no_step_and_iterates_for_a_rough_one(basis):
     for rough in (0.0, 1.0):
         post = gq.gp.posterior(kernel(rough), TRAIN, VALUES, noise=NOISE, rank=96)

@@ -12,8 +12,8 @@ from helpers import assert_brackets, assert_tight, exact_form, exact_solve, load
 import gq_jax as gq
 from benchmarks import data
 from gq_jax._core import limits
-from gq_jax._linalg import selected_inversion
-from gq_jax._linalg.selected_inversion import selected_inverse
+from gq_jax._factor import selected_inversion
+from gq_jax._factor.selected_inversion import selected_inverse
 
 
 def laplacian(weights):

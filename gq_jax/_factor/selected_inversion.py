@@ -21,7 +21,7 @@ from scipy.linalg import lapack
 from scipy.sparse.csgraph import depth_first_order, minimum_spanning_tree
 
 from .._core import limits
-from .sparse_factor import superlu
+from .sparse import superlu
 
 _EPS = float(np.finfo(np.float64).eps)
 _invert_triangle = cast(Any, lapack).dtrtri
@@ -132,7 +132,7 @@ def _elimination_tree(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarr
 
 
 def _backward_error(matrix: Any, factors: Any) -> float:
-    """That of the factor, measured on solutions, where the least eigenvalues weigh most."""
+    """The factor's backward error, measured on solutions, where small eigenvalues weigh most."""
     rhs = np.stack([np.ones(n := matrix.shape[0]), np.random.default_rng(0).normal(size=n)], 1)
     x = factors.solve(rhs)
     return np.max(np.linalg.norm(rhs - matrix @ x, axis=0) / np.linalg.norm(x, axis=0))

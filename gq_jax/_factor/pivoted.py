@@ -1,20 +1,18 @@
 """Cholesky factorisation one pivot at a time, from the rows of a matrix that is never formed."""
 
-from typing import Any, NamedTuple, cast
+from collections.abc import Callable
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
-from scipy.linalg import blas
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import limits
 from .._core.buffers import get_row
-from .._matrices.matrix import Matrix, matmul
+from .._core.reductions import matmul
 
-_add_outer = cast(Any, blas).dger
 _PANEL = 12  # rows that one pass over a vector takes in
-_BLOCK = 64  # items whose rows one matrix product brings up to date
 
 
 def combine_rows(
@@ -73,63 +71,37 @@ def jitter_share(rank: int, dtype: jnp.dtype) -> float:
     return 2 * (rank + 8) * float(jnp.finfo(dtype).eps)
 
 
-def pivoted_cholesky(matrix: Matrix, rank: int, weights: Array) -> PartialCholesky:
-    """Up to `rank` pivots of a semidefinite matrix, each the greatest residual times its weight.
+def pivoted_cholesky(
+    row: Callable[[Array], Array],
+    diagonal: Float[Array, " n"],
+    rank: int,
+    *,
+    ridge: Float[Array, " n"],
+    jitter: float,
+    negligible: float,
+    goal: ArrayLike = 0,
+) -> tuple[PartialCholesky, Float[Array, " n"]]:
+    """Up to `rank` pivots of a semidefinite matrix, and each residual that is left, over its ridge.
 
-    The jitter keeps a pivot from magnifying the rounding in its row, so the factor stays below the
-    matrix. The work ends early when only rounding is left, as it is with repeated points.
+    Each pivot is the greatest of those, and the work ends early when none is above the `goal`.
+
+    Args:
+        row: gives a row of the matrix.
+        jitter: the share of the diagonal that is added to a pivot, which keeps it from magnifying
+            the rounding in its row.
+        negligible: the share under which a residual is only rounding, as with repeated points.
     """
-    diagonal = matrix.diagonal()
-    jitter = jitter_share(rank, matrix.dtype) * diagonal
 
     def gains(state: PartialCholesky) -> Array:
-        return jnp.where(state.residual > 2 * jitter, state.residual * weights, 0)
+        return jnp.where(state.residual > negligible * diagonal, state.residual / ridge, 0)
 
     def pivot(state: PartialCholesky) -> PartialCholesky:
         item = jnp.argmax(gains(state))
-        scale = lax.rsqrt(state.residual[item] + jitter[item])
-        return state.eliminate(item, matrix.row(item), scale)
+        scale = lax.rsqrt(state.residual[item] + jitter * diagonal[item])
+        return state.eliminate(item, row(item), scale)
 
-    unfinished = lambda state: (state.filled < rank) & (gains(state).max() > 0)
-    return lax.while_loop(unfinished, pivot, PartialCholesky.empty(diagonal, rank))
+    def unfinished(state: PartialCholesky) -> Array:
+        return (state.filled < rank) & (gains(state).max() > goal)
 
-
-class Elimination:
-    """Items in order on the host, some of which become pivots, of either sign, a block at a time.
-
-    Only the upper triangle is read, and the factor takes the place of the rows passed by.
-    """
-
-    def __init__(self, upper: np.ndarray) -> None:
-        self.rows, self.signs, self.pivots = upper, np.zeros(0), []
-        self.block = upper[:0, :0]
-
-    def pivot(self, i: int) -> float:
-        """The Schur complement of the next item. Ask it of every item in turn."""
-        if i % _BLOCK == 0:
-            if self.pivots:
-                self._extend_factor(i)
-            side = self.rows[: len(self.signs), i : i + _BLOCK]
-            own = self.rows[i : i + _BLOCK, i : i + _BLOCK]
-            self.block = np.subtract(own, side.T * self.signs @ side, order="C")
-            self.pivots = []
-        return self.block[i % _BLOCK, i % _BLOCK]
-
-    def _extend_factor(self, i: int) -> None:
-        """Give the last block's pivots their rows from column i on. The other items need none."""
-        done = np.triu(self.block[np.ix_(self.pivots, self.pivots)])
-        root = done / np.sqrt(np.abs(done.diagonal()))[:, None]
-        old, items = self.rows[: len(self.signs)], np.add(self.pivots, i - _BLOCK)
-        panel = self.rows[items, i:] - old[:, items].T * self.signs @ old[:, i:]
-        self.signs = np.append(self.signs, np.sign(done.diagonal()))
-        self.rows[len(old) : len(self.signs), i:] = np.linalg.inv(root).T @ panel
-
-    def eliminate(self, i: int, shift: float = 0.0) -> None:
-        """Condition the later items on this one, with `shift` added to its pivot."""
-        row = self.block[(j := i % _BLOCK), j:]
-        row[0] += shift
-        if row.size > 1:
-            _add_outer(
-                -1 / row[0], self.block[j], row[1:], a=self.block[j + 1 :].T, overwrite_a=True
-            )
-        self.pivots.append(j)
+    state = lax.while_loop(unfinished, pivot, PartialCholesky.empty(diagonal, rank))
+    return state, gains(state)

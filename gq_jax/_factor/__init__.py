@@ -1,0 +1,1 @@
+"""Factorisations of positive definite matrices: dense, sparse and of low rank."""

@@ -1,0 +1,48 @@
+"""Forecasts of work, all in one unit: about a nanosecond on two cores of a CPU.
+
+Only their ratios matter. They choose between methods, and never change what is true.
+"""
+
+import math
+
+from .._core import limits
+from .._precond.choose import likely_steps
+from .facts import Facts
+
+
+def step_cost(facts: Facts, forms: int) -> float:
+    """The cost of one step of quadrature for all the forms."""
+    vectors = limits.STEP_COST + limits.ROW_COST * facts.size * forms
+    if facts.kind in ("sparse", "function"):
+        return vectors + limits.SPARSE_ENTRY_COST * facts.entries * forms
+    cached = facts.kind == "dense" and facts.entries <= limits.CACHED_ENTRIES
+    columns = max(forms, limits.NARROW_COLUMNS // 2 if cached else limits.NARROW_COLUMNS)
+    product = 2 * limits.FLOP_COST * facts.entries * columns
+    waking = limits.WAKING_COST if facts.entries > limits.WAKING_ENTRIES else 0
+    return vectors + product + waking + _forming_cost(facts)
+
+
+def steps_foreseen(facts: Facts, condition: float, rtol: float) -> float:
+    """The steps of one form, from a condition number. A clustered spectrum takes far fewer."""
+    steps = likely_steps(condition, max(rtol, facts.eps))
+    return min(steps, limits.DIRECT_MARGIN * facts.size) + 1
+
+
+def direct_cost(facts: Facts, forms: int) -> float:
+    """The cost of a factor and the forms' solves. It is infinite if none may be made unasked."""
+    operations = facts.factor_operations()
+    if facts.kind != "sparse":
+        copies = limits.COPY_COST * facts.entries + _forming_cost(facts)
+        return limits.FLOP_COST * operations + copies + step_cost(facts, forms)
+    if operations > limits.SELECTED_FLOPS:
+        return math.inf
+    each_row, each_operation = limits.SPARSE_FACTOR_COST
+    factor = each_row * facts.size + each_operation * operations
+    each_row, each_entry = limits.SPARSE_SOLVE_COST
+    band_entries = math.sqrt(facts.size * operations)
+    return factor + forms * (each_row * facts.size + each_entry * band_entries)
+
+
+def _forming_cost(facts: Facts) -> float:
+    """The cost of computing every entry, where they are not stored."""
+    return limits.KERNEL_ENTRY_COST * facts.entries if facts.kind == "kernel" else 0.0

@@ -1,0 +1,157 @@
+"""Running a plan: each method in turn, on the forms that are still open."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import cache, partial
+from typing import Any, Generic, TypeVar
+
+import jax
+import numpy as np
+
+from .._certify.check import with_proof
+from .._certify.results import Bounds, Solution
+from .._core.host import in_numpy
+from .._core.status import Status
+from .._gql.settings import USUAL, Settings
+from .._matrices.sharded import examining
+from .._operator.operator import Operator
+from .._precond.low_rank import with_low_rank
+from .._precond.precondition import with_solver
+from .facts import facts_of, scaled
+from .plan import Method, Route, plan
+from .proof import verified
+from .question import Question
+
+Result = TypeVar("Result", bound=Bounds | Solution)
+
+
+@dataclasses.dataclass
+class Call(Generic[Result]):
+    """The programs that answer a question."""
+
+    run: Callable[[Operator, Settings, Any], Result]  # the last is a step limit for each form
+    max_steps: Any
+    settings: Settings = USUAL
+    vectors: tuple[Any, ...] = ()  # the caller's own, which a proof must look at
+    on_host: Callable[[], Result | None] | None = None  # by a factor in NumPy, if that suffices
+
+
+def escalate(op: Operator, question: Question, call: Call[Result]) -> Result:
+    """The best result that the plan's methods give for each form."""
+    if not question.prove:
+        return _run_plan(op, question, call)
+    op, clear_of_underflow = verified(op, call.vectors)
+    if clear_of_underflow is None:  # no proof can apply, and the caller has been warned
+        return _run_plan(op, question._replace(prove=False), call)
+    return with_proof(_run_plan(op, question, call), op, clear_of_underflow)
+
+
+def _run_plan(op: Operator, question: Question, call: Call[Result]) -> Result:
+    """The results of the methods, joined. The first takes every form, so its `wanted` is None."""
+    facts = facts_of(op)
+    if call.on_host is None:
+        facts = facts._replace(on_host=False)
+    prepared = cache(partial(_prepared, op, question))
+    result: Result | None = None
+    for method in plan(facts, question):
+        wanted = None if result is None else _wanted(result, question, method.only_if_cut_short)
+        if wanted is not None and not wanted.any():
+            continue
+        if method.route == "host factor":
+            assert call.on_host is not None
+            found = call.on_host()
+        elif (ready := prepared(method.route)) is not None:
+            found = _run(ready, method, question, call, wanted)
+        else:
+            found = None
+        if found is None:
+            continue
+        result = found if result is None else _joined(result, found, wanted, method)
+        if question.traced or not _wanted(result, question).any():
+            break
+    assert result is not None
+    return result
+
+
+def _wanted(result: Bounds | Solution, question: Question, only_if_cut_short: bool = False) -> Any:
+    """Which forms another method may take. A step limit stands if it is the caller's."""
+    status = np.asarray(result.status)
+    cut_short = (status == Status.MAX_STEPS) & question.is_automatic
+    return cut_short if only_if_cut_short else cut_short | (status == Status.PRECISION_LIMIT)
+
+
+def _prepared(op: Operator, question: Question, route: Route) -> Operator | None:
+    """The operator that a route runs on, or None if a factor that nobody asked for fails."""
+    if route == "as given":
+        return op
+    if route == "unpreconditioned":
+        return dataclasses.replace(op, preconditioner=None)
+    if route == "scaled":
+        return scaled(op)
+    if op.matrix.rank is not None and op.matrix.rank < op.size:
+        return with_low_rank(op, None)
+    try:
+        with examining(op.matrix):
+            return with_solver(op, "cholesky")
+    except ValueError:
+        if question.method == "direct" or question.traced:
+            raise
+        return None
+
+
+def _run(
+    op: Operator, method: Method, question: Question, call: Call[Result], wanted: Any
+) -> Result:
+    """The result of one method. A form that is not wanted is allowed no step."""
+    assert question.prove == (method.follow_up == "proof")
+    settings = call.settings._replace(follow_up=method.follow_up, stretch=method.stretch)
+    if question.traced:
+        return call.run(op, settings._replace(patience=method.patience), call.max_steps)
+    limit = call.max_steps
+    if method.patience is not None:
+        limit = _at_most(limit, method.patience)
+    if wanted is not None and not wanted.all():
+        limit = np.where(wanted, limit, 0).astype(np.int32)
+    return call.run(op, settings, limit)
+
+
+def _at_most(limit: Any, steps: int) -> Any:
+    """The lesser of the two, in the type of `limit`, so that nothing is compiled again."""
+    steps = min(steps, 2**30)
+    return min(limit, steps) if isinstance(limit, int) else np.minimum(limit, steps)
+
+
+def _joined(earlier: Result, later: Result, wanted: Any, method: Method) -> Result:
+    """The better of two results for each form, with their steps added."""
+    iterates = method.route not in ("factor", "host factor")
+    best = better_of(earlier, later, wanted, trust_faults=iterates)
+    before = np.asarray(earlier.steps)
+    taken = np.asarray(later.steps) + (0 if method.repeats else before)
+    return jax.device_put(dataclasses.replace(best, steps=np.where(wanted, taken, before)))
+
+
+def better_of(earlier: Result, later: Result, wanted: Any, *, trust_faults: bool) -> Result:
+    """For each form, one of two concrete results as a whole, in NumPy.
+
+    The later is taken where it was wanted, and has settled the question or is no wider, unless it
+    would lose the certificate. A fault that it found stands if its faults are trusted. Those of a
+    factor are not, since it also fails on a singular matrix that quadrature can serve.
+    """
+    old, new = in_numpy((earlier, later))
+    gains = (new.status == Status.OK) | ~(_width(new) > _width(old))
+    gains &= new.certified | ~old.certified
+    faulty = new.status >= Status.BAD_SPECTRUM
+    taken = wanted & np.where(faulty, trust_faults | np.isinf(_width(old)), gains)
+
+    def pick(new_field: np.ndarray, old_field: np.ndarray) -> np.ndarray:
+        trailing = tuple(range(taken.ndim, new_field.ndim))
+        return np.where(np.expand_dims(taken, trailing), new_field, old_field)
+
+    return jax.tree.map(pick, new, old)
+
+
+def _width(result: Bounds | Solution) -> Any:
+    if isinstance(result, Solution):
+        return result.error
+    with np.errstate(invalid="ignore", over="ignore"):
+        return result.upper - result.lower

@@ -1,0 +1,200 @@
+"""Calls that take more than one method, against exact answers."""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+import scipy.sparse as sp
+from helpers import (
+    STORAGE,
+    assert_tight,
+    compilations,
+    energy_norm,
+    exact_form,
+    exact_solve,
+    normal,
+    spd,
+)
+
+import gq_jax as gq
+from gq_jax._core import limits
+from gq_jax._gql import scheduler
+
+N = 300
+HARD, U = spd(N, 1e5), normal(3, N)
+WAYS = pytest.mark.parametrize("way", [lambda f: f, jax.jit], ids=["eager", "jit"])
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    """A small problem gets the short trial of a large one."""
+    for least in ("LEAST_TRIAL_COST", "LEAST_HOST_TRIAL_COST", "METHOD_COST"):
+        monkeypatch.setattr(limits, least, 0)
+    for shortest in ("TRIAL_STEPS", "SPARSE_TRIAL_STEPS"):
+        monkeypatch.setattr(limits, shortest, 0)
+
+
+@pytest.fixture
+def stretches(monkeypatch):
+    """Every run is long, and goes a few steps at a time. The list has one entry for each."""
+    taken, stretch = [], scheduler._stretch
+    monkeypatch.setattr(limits, "LONG_CALL_COST", 0)
+    monkeypatch.setattr(limits, "STRETCH_COST", 4e4)
+    monkeypatch.setattr(scheduler, "_stretch", lambda *given: taken.append(1) or stretch(*given))
+    return taken
+
+
+def bar(side, penalty):
+    """The stiffness of a plate that a penalty holds along one edge."""
+    ends = np.r_[1, np.full(side - 2, 2.0), 1]
+    line = sp.diags_array([-1.0, ends, -1.0], offsets=[-1, 0, 1], shape=(side, side))
+    held = sp.diags_array(penalty * (np.arange(side**2) < side))
+    return sp.csr_array(sp.kronsum(line, line) + held)
+
+
+@WAYS
+def test_quadrature_hands_a_hard_form_to_a_factor(impatient, way):
+    op = gq.as_operator(HARD)
+    bounds = way(lambda u: gq.bif(op, u))(U[0])
+    assert_tight(bounds, exact_form(HARD, U[0]), 1e-6)
+    assert 0 < bounds.steps < 40 and gq.bif(op, U[0], method="gql").steps > 400
+
+
+def test_a_later_method_leaves_settled_forms_alone(impatient):
+    op, rtol = gq.as_operator(HARD), np.array([1e9, 1e-6, 1e-6])
+    found, alone = (gq.solve(op, U, rtol=rtol, method=method) for method in ("auto", "gql"))
+    assert not found.status.any() and found.steps[0] == alone.steps[0] and found.steps[1] < 40
+    np.testing.assert_array_equal(found.x[0], alone.x[0])
+    error = energy_norm(HARD, np.asarray(found.x) - exact_solve(HARD, U))
+    assert np.all(error <= np.asarray(found.error))
+
+
+@WAYS
+@STORAGE
+@pytest.mark.parametrize("isolated", [False, True])
+def test_a_pseudo_inverse_form_survives_the_turn_to_a_factor(impatient, isolated, stored, way):
+    laplacian = bar(17, 0.0).toarray()
+    u = normal(17**2) - normal(17**2).mean()
+    exact = exact_form(laplacian + 2.0**-8, u)  # the constant lifts only the null vector
+    if isolated:
+        laplacian, u = np.pad(laplacian, (0, 1)), np.append(u, 0)
+    op = gq.as_operator(stored(laplacian), lambda_min=1e-4)
+    bounds = way(lambda u: gq.bif(op, u))(u)
+    assert_tight(bounds, exact, 1e-6)
+
+
+@pytest.mark.parametrize("way", [jax.jit, jax.vmap], ids=["jit", "vmap"])
+def test_a_traced_call_goes_back_to_quadrature_if_the_factor_fails(way):
+    n, apart = 600, 301
+    ring = np.roll(np.eye(n), 1, axis=0)
+    op = gq.as_operator(2 * np.eye(n) - ring - ring.T, lambda_min=(2 * np.pi / n) ** 2 * 0.99)
+    bounds = way(lambda u: gq.bif(op, u))(np.eye(n)[[0]] - np.eye(n)[[apart]])
+    assert_tight(bounds, np.array([apart * (n - apart) / n]), 1e-6)
+
+
+def test_a_false_lambda_min_that_the_trial_finds_is_not_hidden_by_a_factor(impatient):
+    with pytest.raises(ValueError, match="BAD_SPECTRUM"):
+        gq.bif(gq.as_operator(HARD, lambda_min=300.0), U[0])
+
+
+@WAYS
+@STORAGE
+@pytest.mark.parametrize("kind", [None, "auto"])
+def test_a_boundary_penalty_is_scaled_away(kind, stored, way):
+    matrix = stored(bar(15, 1e30).toarray())
+    op = gq.as_operator(matrix) if kind is None else gq.precondition(matrix, kind)
+    exact = 15 * sum(i**2 for i in range(15))  # each column is a bar that is held at one end
+    assert_tight(way(lambda load: gq.bif(op, load))(np.ones(225)), exact, 1e-6)
+
+
+def test_a_preconditioner_that_cannot_see_past_a_penalty_gives_way():
+    op = gq.precondition(bar(15, 1e30), "cholesky")
+    assert_tight(gq.bif(op, np.ones(225)), 15 * sum(i**2 for i in range(15)), 1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-6, 1e5])
+def test_float32_answers_whatever_the_units_of_the_variables(unit):
+    scale = np.where(np.arange(40) % 7, 1, unit)
+    matrix = spd(40, 50.0) * scale * scale[:, None]
+    exact = np.linalg.inv(spd(40, 50.0)).diagonal() / scale**2
+    with jax.enable_x64(False):
+        assert_tight(gq.inverse_diagonal((matrix + matrix.T) / 2), exact, 1.001e-3)
+
+
+def gauss_newton(n, ridge=1e-3):
+    """A function in float32 whose Jacobian has decaying rows and uneven columns, and its matrix."""
+    jacobian = normal(30, n) * np.exp(normal(n, seed=2)) / np.arange(1, 31)[:, None] ** 1.5
+    jacobian = np.float32(jacobian / np.linalg.norm(jacobian, 2))
+    product = lambda v: jnp.matmul(jacobian.T, jnp.matmul(jacobian, v))
+    exact = np.float64(jacobian).T @ jacobian + ridge * np.eye(n)
+    return gq.as_operator(product, ridge=ridge, like=np.zeros(n, np.float32)), exact
+
+
+@WAYS
+def test_the_factor_of_a_function_meets_a_tolerance_that_quadrature_meets(way):
+    (op, matrix), u = gauss_newton(200), normal(4, 200, dtype=np.float32)
+    kept = gq.precondition(op, "cholesky")
+    for given, method in ((op, "gql"), (op, "direct"), (kept, "auto")):
+        bounds = way(partial(gq.bif, given, rtol=1e-2, method=method))(u)
+        assert_tight(bounds, exact_form(matrix, u), 1.001e-2)
+
+
+def test_auto_adds_no_steps_to_a_function_with_a_ridge(monkeypatch):
+    monkeypatch.setattr(limits, "DENSE_ROWS", 100)
+    (op, matrix), u = gauss_newton(200), normal(4, 200, dtype=np.float32)
+    plain, helped = (gq.bif(a, u, rtol=1e-2) for a in (op, gq.precondition(op, "auto")))
+    assert_tight(helped, exact_form(matrix, u), 1.001e-2)
+    assert helped.steps.sum() < plain.steps.sum()
+
+
+@STORAGE
+def test_a_run_in_stretches_gives_true_answers_to_every_question(stretches, stored):
+    matrix, vectors = spd(20, 100.0), normal(150, 20)  # more forms than run side by side
+    op, exact = gq.as_operator(stored(matrix)), exact_form(matrix, vectors)
+    assert_tight(gq.bif(op, vectors), exact, 1e-6)
+    assert len(stretches) > 10
+    across = exact_form(matrix, vectors[:3], vectors[0])
+    assert_tight(gq.bif(op, vectors[:3], vectors[0], rtol=1e-5), across, 1e-5)
+    assert gq.compare(op, vectors, np.float64(0.999 * exact)).exceeds.all()
+    found = gq.solve(op, vectors[0])
+    error = energy_norm(matrix, np.asarray(found.x) - exact_solve(matrix, vectors[0]))
+    assert error <= float(found.error)
+    cut_short = gq.bif(op, vectors[0], max_steps=13, throw=False)
+    assert cut_short.steps == 13 and cut_short.status == gq.Status.MAX_STEPS
+
+
+def test_explain_names_the_method_that_then_runs_and_compiles_nothing():
+    op, batch = gq.as_operator(HARD), normal(40, N)
+    with compilations() as compiled:
+        one, many = (gq.explain(op, forms=forms, rtol=0.1) for forms in (1, 400))
+    assert not compiled and repr(one) == str(one)
+    assert "1. quadrature" in one and gq.bif(op, U[0], rtol=0.1).steps > 0
+    assert "1. a Cholesky factor" in many and not gq.bif(op, batch, rtol=0.1).steps.any()
+    assert "1. quadrature on the matrix scaled" in gq.explain(bar(15, 1e30))
+    with pytest.raises(ValueError, match="forms"):
+        gq.explain(op, forms=0)
+
+
+@pytest.mark.parametrize("method", ["gql", "direct"])
+@pytest.mark.parametrize("kind", ["dense", "sparse", "features"])
+def test_marginals_follow_the_callers_method(kind, method):
+    features = np.round(4 * normal(30, 12))
+    matrix = features @ features.T
+    kernels = {"dense": matrix, "sparse": sp.csr_array(matrix)}
+    kernel = kernels[kind] if kind in kernels else gq.feature_operator(features, 0.0)
+    exact = 1 - exact_form(matrix + np.eye(30), np.eye(30))
+    chances = gq.dpp.marginals(kernel, method=method)
+    assert_tight(chances, exact, 1e-6)
+    assert (chances.steps.max() <= 1) == (method == "direct")
+    assert_tight(gq.dpp.expected_size(kernel, method=method), exact.sum(), 1.001e-6)
+
+
+@WAYS
+@pytest.mark.parametrize("method", ["gql", "direct"])
+def test_resistances_follow_the_callers_method(method, way):
+    path, ends = sp.diags_array([1.0, 1.0], offsets=[-1, 1], shape=(30, 30)), np.arange(1, 30)
+    bounds = way(lambda j: gq.graphs.effective_resistance(path, 0, j, method=method))(ends)
+    assert_tight(bounds, np.float64(ends), 1e-6)
+    assert (bounds.steps.max() <= 1) == (method == "direct")
