@@ -20,10 +20,11 @@ from jaxtyping import Array, Float, Int
 from .._core.mesh import accelerator_forced, on_each_device, shard_batch
 from .._core.reductions import matmul
 from .._inputs import joined
+from .csr import Pattern, Pieces, by_row, row_roundoff, rows_product
 from .kernel import KernelMatrix
 from .matrix import Matrix
 from .perturbation import Perturbation
-from .sparse import Pattern, Pieces, by_row, perron_bound, row_roundoff, rows_product
+from .sparse import perron_bound
 
 
 def row_range(device: int, n: int, devices: int) -> tuple[int, int]:
