@@ -126,7 +126,8 @@ def intervals(
     truth = None if exact is None else _shaped(exact, lower.size, "exact")
     level = None if threshold is None else _shaped(threshold, 1, "threshold")[0]
 
-    ax, colour = _axis(ax), _RULES[1][2]
+    ax = _axis(ax)
+    colour = _RULES[1][2]
     few = lower.size <= _MOST_LABELS
     ax.plot(places, value, "o", color=colour, markersize=4 if few else 2, label="estimate")
     ends = (np.tile(places, 2), np.concatenate([lower, upper]))
@@ -203,7 +204,8 @@ def trace(sample: Any, *, expected: ArrayLike | None = None, ax: "Axes | None" =
             f"but got {values.dtype} in shape {values.shape}."
         )
     level = None if expected is None else _shaped(expected, 1, "expected")[0]
-    chains, ax = np.atleast_2d(values), _axis(ax)
+    chains = np.atleast_2d(values)
+    ax = _axis(ax)
     marker = "." if chains.shape[1] <= 30 else None
     ax.plot(chains.T, linewidth=0.9, marker=marker, alpha=0.85 if len(chains) <= 8 else 0.35)
     if level is not None:

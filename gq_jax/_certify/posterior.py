@@ -127,11 +127,14 @@ def mean_by_residual(
     A point may also have weights x of its `own`, with the residual s. The miss is then `x^T r`, to
     within `sqrt(s^T D^-1 s)` times the error of w.
     """
-    xp, weights, n = namespace(k), solved.weights[None], k.shape[-1]
+    xp = namespace(k)
+    weights = solved.weights[None]
+    n = k.shape[-1]
     heads, rests, total = split_for_sum(k * weights)
     high, small, by_entries = rough_sums(heads, abs(rests), k_error * abs(weights))
     low = tree_sums(rests)[0]
-    value, miss = high + low, xp.sqrt(prior.value + prior.error) * solved.error
+    value = high + low
+    miss = xp.sqrt(prior.value + prior.error) * solved.error
     if own is not None:
         near = allowance(
             own_weights=rough_sums(abs(own.x) * solved.residual[None])[0],

@@ -56,10 +56,13 @@ class _Block(NamedTuple):
 
     def merged(self, found: FormInterval) -> FormInterval:
         """Scaled bounds in the caller's units, and no wider than the earlier ones."""
-        new, old = unscaled(found, 2 * self.scale - self.system.exponent), self.earlier
-        lower, upper = jnp.maximum(new.lower, old.lower), jnp.minimum(new.upper, old.upper)
+        new = unscaled(found, 2 * self.scale - self.system.exponent)
+        old = self.earlier
+        lower = jnp.maximum(new.lower, old.lower)
+        upper = jnp.minimum(new.upper, old.upper)
         value = jnp.where(new.upper - new.lower <= old.upper - old.lower, new.value, old.value)
-        value, error = jnp.clip(value, lower, upper), jnp.minimum(new.error, old.error)
+        value = jnp.clip(value, lower, upper)
+        error = jnp.minimum(new.error, old.error)
         return FormInterval(lower, upper, value, error, old.steps + new.steps, new.status)
 
     def settled(self, found: FormInterval) -> Bool[Array, " w"]:
@@ -103,10 +106,12 @@ class _Block(NamedTuple):
         return end.x, now.steps + end.steps, broke_down
 
     def one_round(self, carry: tuple[_Solution, Array], active: Array) -> tuple[_Solution, Array]:
-        (now, rounds), eps = carry, epsilon(carry[0].x)
+        now, rounds = carry
+        eps = epsilon(carry[0].x)
         d, steps, broke = self.correction(now, active)
         x, x_low = two_sum(now.x, d + now.x_low)
-        new, old = certificate(self.system, x, x_low), now.last
+        new = certificate(self.system, x, x_low)
+        old = now.last
         gains = new.gauss + new.rounding >= old.gauss - old.rounding
         taken = active & gains & jnp.isfinite(new.gauss + new.rounding)
         lower = jnp.where(taken, jnp.maximum(now.lower, new.gauss - new.rounding), now.lower)
@@ -141,7 +146,8 @@ def _interval(now: _Solution) -> FormInterval:
 def refine(task: Task, op: Operator, items: tuple[Problems, Answers, Array]) -> Answers:
     """Better answers for the forms that are wanted. The others keep those that they have."""
     problems, (earlier, earlier_x), wanted = items
-    vectors, shape = problems.vectors, problems.vectors.shape
+    vectors = problems.vectors
+    shape = problems.vectors.shape
     sizes = jnp.abs(vectors).max(axis=1, keepdims=True) if task.paired else jnp.abs(vectors)
     columns = lambda rows: jnp.broadcast_to(rows, shape).reshape(-1, op.size).T
     scale = exponent(columns(sizes).max(axis=0))
@@ -151,13 +157,16 @@ def refine(task: Task, op: Operator, items: tuple[Problems, Answers, Array]) -> 
     inexact = 4 * epsilon(u) ** 2 + (0 if share is None else share)
     u_error = 1.5 * epsilon(u) * sizes + inexact * sizes.max(axis=0, keepdims=True)
 
-    own, e = op.spectrum, scaling_of(dataclasses.replace(op, preconditioner=None)).exponent
+    own = op.spectrum
+    e = scaling_of(dataclasses.replace(op, preconditioner=None)).exponent
     least = own_lambda_min(op)
     if task.settings.follow_up == "proof":
         least = jnp.where(own.verified > 0, own.verified, least)
     system = System(op, e, least * power(-e, u), u, u_error)
     block = _Block(task, system, problems, jax.tree.map(jnp.ravel, earlier), scale)
-    first, zero, wanted = first_certificate(system), jnp.zeros_like(u), wanted.ravel()
+    first = first_certificate(system)
+    zero = jnp.zeros_like(u)
+    wanted = wanted.ravel()
     none = jnp.zeros(wanted.shape, np.int32)
     status = first_fault(none, ~wanted | (first.rest == 0), Status.PRECISION_LIMIT)
     start = _Solution(zero, zero, first, first.gauss, first.rest, none, status, none > 0)

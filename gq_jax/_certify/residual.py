@@ -74,7 +74,9 @@ def residual_of(evidence: Residual) -> tuple[Rows, Any, Rows]:
     They leave out the errors that are known only by their norm.
     """
     u, u_error, x, _, y, ridge, (_, root, moved) = evidence
-    size, ridge, by_entries = abs(x), _row(ridge), 0
+    size = abs(x)
+    ridge = _row(ridge)
+    by_entries = 0
     r = ((u - y.high) - y.low) - ridge * x
     if root is not None and moved is not None:
         reach, shifted = rough_sums(_row(root) * size, _row(moved) * size)
@@ -96,7 +98,9 @@ def energy_terms(r: Rows, floor: Array) -> Rows:
 def enclose(evidence: Residual, floor: Array) -> Enclosure:
     """Bounds on the form of each row."""
     u, u_error, x, x_low, y, _, entries = evidence
-    xp, size, n = namespace(x), abs(x), x.shape[-1]
+    xp = namespace(x)
+    size = abs(x)
+    n = x.shape[-1]
     r, inherent, computed = residual_of(evidence)
     heads, rests, total = split_for_sum(x * u)
     low = tree_sums(rests + x * r + x_low * (u + r))[0]
@@ -127,7 +131,8 @@ def enclose(evidence: Residual, floor: Array) -> Enclosure:
         matrix_energy=xp.where(entries.norm > 0, entries.norm * reach, 0),
         product_energy=y.energy,
     )
-    rounding, rest = rounded_up(rounding), rounded_up(distance * distance)
+    rounding = rounded_up(rounding)
+    rest = rounded_up(distance * distance)
     least_width = 2 * (by_data + by_vector) + least_rest
     curvature = high + low - 2 * xr + 4 * rounding + small / 128
     return Enclosure(r, high, low, rounding, rest, least_width, curvature, xdx)

@@ -13,7 +13,8 @@ from .._core.status import Status
 
 def describe_run(steps: Array, status: Array, certified: Array, proved: Any = None) -> str:
     """The end of a result's one line: the work, the worst status and the certificate."""
-    counts, worst = np.asarray(steps), Status(int(np.max(np.asarray(status), initial=0)))
+    counts = np.asarray(steps)
+    worst = Status(int(np.max(np.asarray(status), initial=0)))
     most = "at most " if counts.size > 1 else ""
     trust = "certified" if np.all(certified) else "not certified"
     trust = "proved" if proved is not None and np.all(proved) else trust
@@ -50,7 +51,8 @@ class Bounds(_Provable):
     certified: Bool[Array, "*batch"]
 
     def _summary(self) -> str:
-        lower, upper = np.asarray(self.lower), np.asarray(self.upper)
+        lower = np.asarray(self.lower)
+        upper = np.asarray(self.upper)
         if lower.ndim == 0:
             return f"{self.value:.8g} in [{lower:.8g}, {upper:.8g}]"
         gaps = upper[upper != lower] - lower[upper != lower]  # both ends can be infinite

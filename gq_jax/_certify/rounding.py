@@ -75,7 +75,8 @@ def split_for_sum(terms: Array) -> tuple[Array, Array, Array]:
     The heads are whole multiples of a power of two, and so is every partial sum of them, which is
     small enough for a float to hold (Rump, Ogita and Oishi 2008).
     """
-    info, size = jnp.finfo(terms.dtype), rough_sums(abs(terms))[0]
+    info = jnp.finfo(terms.dtype)
+    size = rough_sums(abs(terms))[0]
     bits = namespace(terms).maximum(exponent(size) + 1 - info.nmant, info.minexp)
     heads = on_grid(terms, bits[..., None])
     return heads, terms - heads, size

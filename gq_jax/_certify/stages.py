@@ -134,7 +134,8 @@ def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
     """Quadrature; or a dense factor's own error bound; or only the checks of the input."""
     if _starts_with_quadrature(task, op):
         return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
-    vectors, scaling = problems.vectors, scaling_of(dataclasses.replace(op, preconditioner=None))
+    vectors = problems.vectors
+    scaling = scaling_of(dataclasses.replace(op, preconditioner=None))
     found, x = blank(task, problems)
     status = jnp.full_like(found.status, Status.PRECISION_LIMIT)  # which the second stage takes
     if not _by_residuals_alone(task, op) and vectors.size:
@@ -142,7 +143,8 @@ def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
         status = final_status(status, is_settled(task.settled, found, problems.question))
     status = jnp.where(jnp.isfinite(vectors).all(axis=2), status, code(Status.NONFINITE))
     status = jnp.maximum(status, scaling.fault)
-    faulty, lost = status >= code(Status.BAD_SPECTRUM), status > code(Status.BAD_SPECTRUM)
+    faulty = status >= code(Status.BAD_SPECTRUM)
+    lost = status > code(Status.BAD_SPECTRUM)
     lower = jnp.where(lost, -jnp.inf, jnp.where(faulty, 0, found.lower))
     upper, error = (jnp.where(faulty, jnp.inf, end) for end in (found.upper, found.error))
     found = FormInterval(
@@ -171,13 +173,17 @@ def _allowing_for_pairing(task: Task, op: Operator, problems: Problems, first: A
 
 def _by_factor(task: Task, op: Operator, vectors: Array) -> Answers:
     """Bounds from how near the factored matrix is to A, as a share of `lambda_min`."""
-    M, own, eps = cast(DenseCholesky, op.preconditioner), op.spectrum, epsilon(op)
+    M = cast(DenseCholesky, op.preconditioner)
+    own = op.spectrum
+    eps = epsilon(op)
     rows = vectors.reshape(-1, op.size)
-    scale, e = exponent(jnp.abs(rows).max(axis=1)), 1 - exponent(M.unit)
+    scale = exponent(jnp.abs(rows).max(axis=1))
+    e = 1 - exponent(M.unit)
     half = M.factor.half_solve((rows * power(-scale, rows)[:, None]).T)
     form = jnp.sum(half * half, axis=0)
     share = factor_share(own.backward_error, eps, own.lower, M.shift / M.unit)
-    usable, none = (share < 0.5) & jnp.isfinite(form), jnp.zeros(form.shape, np.int32)
+    usable = (share < 0.5) & jnp.isfinite(form)
+    none = jnp.zeros(form.shape, np.int32)
     ends = (form * (1 - share), form * (1 + share), form, 2 * share * jnp.sqrt(form))
     unknown = (0, jnp.inf, 0, jnp.inf)
     lower, upper, value, error = jax.tree.map(partial(jnp.where, usable), ends, unknown)
@@ -191,7 +197,8 @@ def _by_factor(task: Task, op: Operator, vectors: Array) -> Answers:
 
 def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
     """Go on with the forms that rounding stopped. It costs nothing if there are none."""
-    found, (count, group, _) = first[0], problems.vectors.shape
+    found = first[0]
+    count, group, _ = problems.vectors.shape
     if count * group == 0:
         return first
     follow_up = _follow_up(task, op)
@@ -216,7 +223,8 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
             op, matrix=op.matrix.for_run(), preconditioner=M and M.for_run()
         )
         size = max(min(op.matrix.width, limits.CHUNK_ENTRIES // op.size) // group, 1)
-        block, items = partial(refinement.refine, task, ready), (problems, first, wanted)
+        block = partial(refinement.refine, task, ready)
+        items = (problems, first, wanted)
         if count <= size:
             return block(items)
         order = jnp.argsort(~wanted.any(axis=1), stable=True)  # those that go on share products

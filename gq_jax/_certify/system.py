@@ -56,7 +56,8 @@ def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
 
 def first_certificate(system: System) -> Certificate:
     """The certificate of x = 0, which takes no product."""
-    u, zero = system.u, jnp.zeros_like(system.u[0])
+    u = system.u
+    zero = jnp.zeros_like(system.u[0])
     sizes = jnp.abs(u) + system.u_error
     energy = rough_sums(energy_terms(sizes.T, system.least))[0]
     rest = jnp.where(sizes.any(axis=0), rounded_up(energy + 8 * len(u) * tiny(u)), 0)

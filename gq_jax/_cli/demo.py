@@ -47,7 +47,8 @@ def tour(op: gq.Operator) -> None:
     # The part that is sampled grows while that is quick, so a hard kernel does not stall the tour.
     while count < op.size and seconds < 1:
         count, begin = min(max(4 * count, 256), op.size), time.perf_counter()
-        sample, seconds = first(count), time.perf_counter() - begin
+        sample = first(count)
+        seconds = time.perf_counter() - begin
     part = "this kernel" if count == op.size else f"the first {count:,} items of this kernel"
     print(f"\nAn exact DPP sample of {part}, in {seconds:.2g} s:\n  {sample}")
 
@@ -62,9 +63,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
     try:
         with jax.enable_x64(True):
             if options.file is None:
-                matrix, ridge = grid_kernel(317), 1e-2 if options.ridge is None else options.ridge
+                matrix = grid_kernel(317)
+                ridge = 1e-2 if options.ridge is None else options.ridge
             else:
-                matrix, ridge = read_matrix(options.file), options.ridge or 0.0
+                matrix = read_matrix(options.file)
+                ridge = options.ridge or 0.0
             tour(gq.as_operator(matrix, ridge=ridge))
     except (ValueError, OSError, MemoryError) as error:
         print("error:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)

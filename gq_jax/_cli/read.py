@@ -174,7 +174,8 @@ def _parse_header(banner: bytes, text: bytes) -> _Header:
     sizes = line[0].split()
     if len(sizes) != len(names) or not all(re.fullmatch(rb"\+?\d{1,40}", s) for s in sizes):
         raise _bad_line(text, line.start(), f"write the sizes as '{' '.join(names)}'")
-    rows, columns = int(sizes[0]), int(sizes[1])
+    rows = int(sizes[0])
+    columns = int(sizes[1])
     entries = int(sizes[2]) if layout == "coordinate" else rows * columns
     _check_size(rows, columns, entries)
     if layout == "array" and symmetric:

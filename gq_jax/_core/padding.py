@@ -37,7 +37,8 @@ def batch_bucket(count: int) -> int:
 
 def padded(array: Any, shape: Any, fill: Any = 0) -> Any:
     """A NumPy array whose last axes have this shape."""
-    array, shape = np.asarray(array), shape if isinstance(shape, tuple) else (shape,)
+    array = np.asarray(array)
+    shape = shape if isinstance(shape, tuple) else (shape,)
     if array.ndim == 1:
         result = np.empty(shape, array.dtype)
         result[: array.size], result[array.size :] = array, fill

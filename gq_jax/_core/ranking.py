@@ -45,11 +45,13 @@ def standings(lower: Values, upper: Values, value: Values, k: int) -> Standings:
     n = value.shape[0]
     lower = jnp.where(jnp.isnan(lower), -jnp.inf, lower)
     upper = jnp.where(jnp.isnan(upper), jnp.inf, upper)
-    top, everyone = leaders(value, k), jnp.arange(n, dtype=np.int32)
+    top = leaders(value, k)
+    everyone = jnp.arange(n, dtype=np.int32)
     outside = jnp.ones(n, bool).at[top].set(False)
 
     # The strongest challenger outside, and the weakest leader, which any other must be behind.
-    highest, lowest = jnp.where(outside, upper, -jnp.inf).max(), lower[top].min()
+    highest = jnp.where(outside, upper, -jnp.inf).max()
+    lowest = lower[top].min()
     first = jnp.where(outside & (upper == highest), everyone, n).min()
     last = jnp.where(lower[top] == lowest, top, 0).max()
     chasing = (upper > lowest) | ((upper == lowest) & (everyone <= last))
@@ -58,7 +60,8 @@ def standings(lower: Values, upper: Values, value: Values, k: int) -> Standings:
     bounds = jnp.concatenate([lower[top], upper[top], highest[None]])
     order = jnp.lexsort((jnp.concatenate([top, top, first[None]]), -bounds))
     places = jnp.argsort(order)
-    floors, ceilings = places[:k], places[k:]
+    floors = places[:k]
+    ceilings = places[k:]
     ties = floors > lax.cummin(ceilings[1:], reverse=True)
     threatens = lax.cummax(floors)[:-1] > ceilings[1:k]
     return Standings(top, ties, chasing.at[top].set(ties | jnp.append(False, threatens)))

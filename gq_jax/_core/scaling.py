@@ -31,7 +31,8 @@ def power(e: Array, like: Array) -> Array:
 def rescale(value: Array, e: Array) -> Array:
     """`value * 2**e`, for an exponent up to three times the range of the dtype."""
     # All three steps go the same way, so none leaves the range unless the result does.
-    third, limit = jnp.sign(e) * (jnp.abs(e) // 3), jnp.finfo(value.dtype).maxexp - 2
+    third = jnp.sign(e) * (jnp.abs(e) // 3)
+    limit = jnp.finfo(value.dtype).maxexp - 2
     last = jnp.clip(e - 2 * third, -limit, limit)
     # The factors could be merged into one that overflows; a select between them forbids that.
     for part in (third, third, last):
@@ -44,7 +45,8 @@ def rescale_interval(lower: Array, upper: Array, e: Array) -> tuple[Array, Array
     info = jnp.finfo(lower.dtype)
     # A subnormal end may have been rounded inwards.
     normal = lambda end: jnp.where(jnp.abs(end) < info.tiny, 0, end)
-    low, high = normal(rescale(lower, e)), normal(rescale(upper, e))
+    low = normal(rescale(lower, e))
+    high = normal(rescale(upper, e))
     low = jnp.where(lower < 0, jnp.minimum(low, -info.tiny), jnp.minimum(low, info.max))
     high = jnp.where(upper > 0, jnp.maximum(high, info.tiny), jnp.maximum(high, -info.max))
     return low, high

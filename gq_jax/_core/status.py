@@ -93,9 +93,11 @@ def first_fault(status: Any, failed: Any, fault: Status) -> Int[Array, "..."]:
 
 def warn(message: str) -> None:
     """Issue an `AccuracyWarning` that points at the caller's own line."""
-    frame, level = inspect.currentframe(), 1
+    frame = inspect.currentframe()
+    level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGES):
-        frame, level = frame.f_back, level + 1
+        frame = frame.f_back
+        level = level + 1
     warnings.warn(message, AccuracyWarning, stacklevel=level)
 
 
@@ -127,7 +129,8 @@ def report(
         return
     worst = Status(int(codes.max()))
     where = f" in {int((codes == worst).sum())} of {codes.size} cases" if codes.size > 1 else ""
-    cause, remedy = f"{worst.name}{where}: {_CAUSES[worst]}", (REMEDIES | (remedies or {}))[worst]
+    cause = f"{worst.name}{where}: {_CAUSES[worst]}"
+    remedy = (REMEDIES | (remedies or {}))[worst]
     if worst >= Status.BAD_SPECTRUM:
         raise ValueError(f"{cause} {remedy}")
     certified = getattr(result, "bounds", result).certified

@@ -141,7 +141,8 @@ def _move_local(chain: Chain, state: State, proposal: Any) -> tuple[State, Decis
 
 def _move_masked(chain: Chain, state: State, proposal: Any) -> tuple[State, Decision]:
     """A move on a device that has no use for the support backend's notes."""
-    backend, old = MaskedBackend(chain._backend.kernel), state._inner
+    backend = MaskedBackend(chain._backend.kernel)
+    old = state._inner
     bare = state_at(backend, old.mask, chain.k is not None, old.order)
     bare, decision = move(backend, bare, proposal[0], proposal[1], chain._limit)
     current = bare._replace(subset=Subset(bare.mask, old.subset.notes), work=old.work)
@@ -149,7 +150,8 @@ def _move_masked(chain: Chain, state: State, proposal: Any) -> tuple[State, Deci
 
 
 def _move(chain: Chain, state: State, proposal: Any) -> tuple[State, Decision]:
-    backend, current = chain._backend, state._inner
+    backend = chain._backend
+    current = state._inner
     current = current._replace(subset=backend.adopt(current.subset))
     current, decision = move(backend, current, proposal[0], proposal[1], chain._limit)
     return State(current, state._stamp), decision

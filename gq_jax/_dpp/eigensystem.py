@@ -74,7 +74,8 @@ def given_included(L: Any, include: Any, most: int, eps: float, xp: Any) -> tupl
 
 def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: Any) -> Eigensystem:
     """By a symmetric eigensolver, in NumPy or in JAX as `xp` says."""
-    eps, free = epsilon(kernel.op), given.free
+    eps = epsilon(kernel.op)
+    free = given.free
     floor = xp.asarray(kernel.op.spectrum.lower) * xp.asarray(kernel.unit)
     floor = xp.maximum(floor, xp.asarray(kernel.ridge))
     with jax.default_matmul_precision("highest"):
@@ -82,10 +83,8 @@ def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: An
         L, weights, possible = given_included(whole, given.include, most, eps, xp)
         system = _diagonalised(kernel, L, weights, free, floor.astype(L.dtype), k is None, xp)
         if k:
-            own, wanted = (
-                xp.where(free, xp.diagonal(whole), 0),
-                k - given.include.sum(dtype=np.int32),
-            )
+            own = xp.where(free, xp.diagonal(whole), 0)
+            wanted = k - given.include.sum(dtype=np.int32)
 
             def less_steep(system: Eigensystem) -> Eigensystem:
                 block = xp.where(free[:, None] & free[None] & system.possible, L, 0)
@@ -107,12 +106,14 @@ def _diagonalised(
 
     L errs by `eps * diag(weights)`.
     """
-    eps, dtype = epsilon(kernel.op), kernel.op.dtype
+    eps = epsilon(kernel.op)
+    dtype = kernel.op.dtype
     # The other items get eigenvalues of their own, clear below the rest.
     below = -xp.max(xp.where(free, weights, 0)) - 1e-30
     apart = xp.diag(xp.where(free, 0, below)).astype(L.dtype)
     values, vectors = xp.linalg.eigh(xp.where(free[:, None] & free[None], L, apart))
-    values, vectors = values[::-1], vectors.T[::-1]
+    values = values[::-1]
+    vectors = vectors.T[::-1]
     by_entries = eps * (vectors**2 @ weights)
     used = xp.arange(len(free), dtype=np.int32) < free.sum(dtype=np.int32)
     errors = xp.where(used, by_entries + 8 * epsilon(L) * xp.maximum(values[0], 0), 0)
@@ -145,7 +146,8 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     one of the features alone, and then items that join independently for their ridge.
     """
     F, ridge = kernel.op.matrix.root() * jnp.sqrt(kernel.unit), kernel.op.ridge * kernel.unit
-    n, possible = len(F), jnp.array(True)
+    n = len(F)
+    possible = jnp.array(True)
     lengths = jnp.where(given.free, kernel.diagonal - ridge, 0)
     if most:
         F, possible = _features_given(F, jnp.broadcast_to(ridge, n), given.include, most)
@@ -155,7 +157,8 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     system = _dual(F, ridge, kernel.unit, wanted, lengths.sum() if most else 0)
 
     def less_steep(system: Eigensystem) -> Eigensystem:
-        rows, rest = jnp.where(system.possible, F, 0), ridge * given.free.sum(dtype=F.dtype)
+        rows = jnp.where(system.possible, F, 0)
+        rest = ridge * given.free.sum(dtype=F.dtype)
         made = shrunk(rows, lengths, rest, wanted, min(k or 0, *F.shape), epsilon(F), features=True)
         found = _dual(made.entries, ridge * made.unit, kernel.unit, wanted, 0)
         return _better(system, found, made, jnp)
@@ -171,10 +174,12 @@ def _dual(F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: Any)
 
     F may be what is left of a matrix with this `trace`.
     """
-    eps, (n, d) = epsilon(F), F.shape
+    eps = epsilon(F)
+    n, d = F.shape
     tall = F if n > d else F.T
     values, vectors = jnp.linalg.eigh(matmul(tall.T, tall), symmetrize_input=False)
-    values, vectors = values[::-1], vectors.T[::-1]
+    values = values[::-1]
+    vectors = vectors.T[::-1]
     errors = jnp.full_like(values, 8 * eps * values[0])
     # A Gram matrix squares the condition. Where values that matter are lost in it, QR is used.
     last = 0 if wanted is None else jnp.clip(wanted, 1, values.size) - 1
@@ -205,9 +210,11 @@ def _features_given(F: Array, ridge: Array, include: Array, most: int) -> tuple[
     items = jnp.nonzero(include, size=most)[0]
 
     def condition(turn: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        (mixing, possible), item = carry, items[turn]
+        mixing, possible = carry
+        item = items[turn]
         w = matmul(F[item], mixing)
-        own, left = jnp.sum(F[item] ** 2), jnp.sum(w * w)
+        own = jnp.sum(F[item] ** 2)
+        left = jnp.sum(w * w)
         left = jnp.where(left > least_share(F.dtype) ** 1.5 * own, left, 0)
         pivot = left + ridge[item]
         share = jnp.where(left > 0, 1 / (pivot + jnp.sqrt(pivot * ridge[item])), 0)

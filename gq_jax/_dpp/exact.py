@@ -69,8 +69,10 @@ def sample_exact(
         assert gq.dpp.sample_exact(jax.random.key(0), L, k=2).indices.tolist() == [0, 2]
         ```
     """
-    key, kernel = one_key(key, "samples pass num_samples"), as_kernel(L)
-    n, mesh = kernel.op.size, batch_mesh(kernel.op, mesh)
+    key = one_key(key, "samples pass num_samples")
+    kernel = as_kernel(L)
+    n = kernel.op.size
+    mesh = batch_mesh(kernel.op, mesh)
     k = None if k is None else inputs.as_count(k, "k", most=n)
     count = 1 if num_samples is None else inputs.as_count(num_samples, "num_samples")
     if count * n > limits.RESULT_BYTES:
@@ -78,10 +80,8 @@ def sample_exact(
             f"The samples would take more than the limit of {limits.RESULT_BYTES // 2**30} GiB of "
             "memory. Draw fewer at a time, each time with a new key."
         )
-    inside, outside = (
-        inputs.as_one_set(include, n, "include"),
-        inputs.as_one_set(exclude, n, "exclude"),
-    )
+    inside = inputs.as_one_set(include, n, "include")
+    outside = inputs.as_one_set(exclude, n, "exclude")
     if not is_traced(inside, outside):
         _check_conditions(inside, outside, k)
     method = choose_method(kernel, k, count, is_traced(key, kernel, inside, outside))
@@ -91,7 +91,8 @@ def sample_exact(
             "large to store, and an exact sweep would take too many products. Use the chain, "
             "gq.dpp.sample, or pass features to gq.feature_operator with a scalar ridge."
         )
-    given, most = Conditions(inside, ~inside & ~outside), inputs.most_members(include, inside)
+    given = Conditions(inside, ~inside & ~outside)
+    most = inputs.most_members(include, inside)
     drawn = draw(method, key, kernel, k, count, given, most, mesh)
     if is_traced(drawn):
         return _as_result(drawn, inside & outside, k, num_samples is None)
@@ -105,7 +106,8 @@ def choose_method(kernel: Kernel, k: int | None, count: int, traced: bool) -> Me
     Sparse kernels are swept, and features use the dual form. Any other kernel that can be stored
     is diagonalised, unless a few eliminations come sooner. What is left is swept if it can be.
     """
-    matrix, n = kernel.op.matrix, kernel.op.size
+    matrix = kernel.op.matrix
+    n = kernel.op.size
     if matrix.sparse and matrix.whole:
         return "sweep"
     if matrix.rank is not None:
@@ -124,7 +126,8 @@ def choose_method(kernel: Kernel, k: int | None, count: int, traced: bool) -> Me
 
 def exact_start(key: Array, kernel: Kernel, k: int | None, count: int, mesh: Any) -> Draw | None:
     """Exact draws for chains to start from, or None if those cost more than mixing would."""
-    n, method = kernel.op.size, choose_method(kernel, k, count, is_traced(key, kernel))
+    n = kernel.op.size
+    method = choose_method(kernel, k, count, is_traced(key, kernel))
     if method == "sweep":
         cheap = sweep.expected_tries(n, k) <= 4 * default_num_steps(n, k) / n
         method = method if cheap and kernel.op.matrix.sparse else None
@@ -141,7 +144,8 @@ def draw(
     method: Method, key: Array, kernel: Kernel, k: Any, count: int, given: Any, most: int, mesh: Any
 ) -> Draw:
     """`count` draws, of which at most `most` items are included. Concrete ones come in NumPy."""
-    grown, n = padded_kernel(kernel, key, given), kernel.op.size
+    grown = padded_kernel(kernel, key, given)
+    n = kernel.op.size
     wider = given if grown is kernel else jax.tree.map(lambda a: padded(a, grown.op.size), given)
     drawn = None
     if method == "sweep":
@@ -155,10 +159,12 @@ def draw(
     if drawn is None and (method == "dual" or is_traced(kernel, given)):
         drawn = _on_device(key, grown, wider, k, count, most, mesh)
     elif drawn is None:
-        system, size = eigensystem.of_dense(kernel, given, most, k, np), grown.op.size
+        system = eigensystem.of_dense(kernel, given, most, k, np)
+        size = grown.op.size
         values, errors, vectors = (padded(a, (size,) * a.ndim) for a in system[:3])
         system = system._replace(values=values, errors=errors, vectors=vectors)
-        (system, room), on_cpu = spectral.prepared(system, kernel.unit, k), kernel.op.matrix.on_cpu
+        system, room = spectral.prepared(system, kernel.unit, k)
+        on_cpu = kernel.op.matrix.on_cpu
         drawn = _spectral(key, system, kernel.unit, wider, k, count, room, mesh, on_cpu)
     return (
         drawn if is_traced(drawn) else in_numpy(drawn)._replace(mask=np.asarray(drawn.mask)[:, :n])
@@ -222,7 +228,8 @@ def _spectral(
     mesh: Any,
     on_cpu: bool,
 ) -> Draw:
-    one, entries = partial(spectral.draw, k, room), 2 * room * given.free.size
+    one = partial(spectral.draw, k, room)
+    entries = 2 * room * given.free.size
     return _each(one, (system, unit, given), key, count, entries, mesh, on_cpu)
 
 
@@ -255,7 +262,8 @@ def _as_result(drawn: Draw, both: Array, k: int | None, single: bool) -> ExactSa
 def _check_conditions(include: np.ndarray, exclude: np.ndarray, k: int | None) -> None:
     if (both := np.flatnonzero(include & exclude)).size:
         raise ValueError(f"Item {both[0]} is in both include and exclude. Take it out of one.")
-    least, most = include.sum(), exclude.size - exclude.sum()
+    least = include.sum()
+    most = exclude.size - exclude.sum()
     if k is not None and not least <= k <= most:
         raise ValueError(
             f"k = {k} is impossible: it counts the {least} items of include, and exclude leaves "

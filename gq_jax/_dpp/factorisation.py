@@ -22,7 +22,8 @@ def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) ->
     """A sample for each row of uniforms, or None if the kernel needs its eigenvalues examined."""
     eps = epsilon(kernel.op)
     L, weights, possible = given_included(dense_matrix(kernel, np), given.include, most, eps, np)
-    free, unit = np.flatnonzero(given.free), float(kernel.unit)
+    free = np.flatnonzero(given.free)
+    unit = float(kernel.unit)
     error = eps * weights.max() / unit
     if not (possible and free.size and error < _HARMLESS):
         return None
@@ -36,7 +37,8 @@ def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) ->
     if not is_semidefinite:
         return None
     inverse = factor(np.divide(L, unit, out=L), 1).inverse()
-    masks, opens = np.tile(given.include, (len(uniforms), 1)), np.zeros(len(uniforms), np.int32)
+    masks = np.tile(given.include, (len(uniforms), 1))
+    opens = np.zeros(len(uniforms), np.int32)
     for row, coins in enumerate(uniforms.tolist()):
         rest = Elimination(np.array(inverse))
         for i, item in enumerate(free):

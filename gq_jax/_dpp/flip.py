@@ -26,7 +26,9 @@ def flip(
 ) -> tuple[ChainState, Decision]:
     """Add or remove one item. The decision says whether the set changed."""
     was = backend.peek(current.mask, jnp.maximum(item, 0))
-    threshold, real, item = _threshold(item, was, odds), item != STAY, jnp.maximum(item, 0)
+    threshold = _threshold(item, was, odds)
+    real = item != STAY
+    item = jnp.maximum(item, 0)
     query = Query(current.subset, item, item)
     work, decision = schur_exceeds(backend, query, current.work[0], threshold, limit)
     now = jnp.where(real, decision.answer, was)
@@ -39,14 +41,20 @@ def flip_block(
     backend: Backend, current: ChainState, items: Array, odds: Array, count: Array, limit: Array
 ) -> tuple[ChainState, Decision, Array]:
     """Make as many of the first `count` flips as can be settled at once, and say how many."""
-    n, length, mask = backend.size, len(items), current.mask
-    turn, real, safe = jnp.arange(length, dtype=np.int32), items != STAY, jnp.maximum(items, 0)
+    n = backend.size
+    length = len(items)
+    mask = current.mask
+    turn = jnp.arange(length, dtype=np.int32)
+    real = items != STAY
+    safe = jnp.maximum(items, 0)
     first_turn = jnp.full(n, length, np.int32).at[jnp.where(real, items, n)].min(turn, mode="drop")
-    unsure, was = first_turn[None] < turn[:, None], mask[safe]
+    unsure = first_turn[None] < turn[:, None]
+    was = mask[safe]
     usable = (turn < count) & (~real | (first_turn[safe] == turn))
     threshold = _threshold(items, was, odds)
     sides = lambda s: (Interval(*(end[0] for end in s)), Interval(threshold, threshold, threshold))
-    least, greatest = (mask[None] & ~unsure)[None], (mask[None] | unsure)[None]
+    least = (mask[None] & ~unsure)[None]
+    greatest = (mask[None] | unsure)[None]
     made, decision = settle_block(backend, least, greatest, safe, usable, sides, limit)
     changed = made & real & (decision.answer != was)
     mask = mask.at[jnp.where(changed, items, n)].set(~was, mode="drop")

@@ -168,7 +168,8 @@ def _shifted(op: Operator) -> Operator:
     op = dataclasses.replace(op, preconditioner=None)
     if op.matrix.rank is None:
         return _plus_identity(op)
-    F, error = _weighted(op), op.spectrum.backward_error
+    F = _weighted(op)
+    error = op.spectrum.backward_error
     dual = build(DenseMatrix(inner_products(F, F)), effort="survey")
     share = jnp.asarray(epsilon(F) * op.matrix.roundoff(), F.dtype)
     dual = dataclasses.replace(dual, matrix=dual.matrix.perturbed(share=share))
@@ -195,7 +196,8 @@ def _fault(op: Operator, items: Array) -> Array:
 
 def _plus_identity(op: Operator, error: Any = 0) -> Operator:
     """`op + I`, whose products err by so much more, in units of eps."""
-    own, eps = op.spectrum, epsilon(op)
+    own = op.spectrum
+    eps = epsilon(op)
     error = lax.stop_gradient(own.backward_error + error) + 4
     rounding = 2 * eps * jnp.minimum(own.upper, error)  # of the entries, as under any ridge
     one = jnp.ones_like(rounding)
@@ -213,7 +215,8 @@ def _plus_identity(op: Operator, error: Any = 0) -> Operator:
 @jax.jit
 def _diagonal_at(op: Operator, items: Array) -> tuple[Array, Array, Array, Array]:
     """The items' ridge, their diagonal entries, what the perturbation adds, and any fault."""
-    matrix, ridge = op.matrix, jnp.broadcast_to(op.ridge, op.size)[items]
+    matrix = op.matrix
+    ridge = jnp.broadcast_to(op.ridge, op.size)[items]
     if matrix.sparse or matrix.gathers:
         own = matrix.diagonal()[items]
     else:
@@ -227,7 +230,8 @@ def _error_in_row(matrix: Matrix, prior: Array) -> Array:
 
     The solution x of its form has a squared length of at most one, and at most the diagonal entry.
     """
-    lost, length = matrix.perturbation, jnp.sqrt(jnp.clip(prior, 0, 1))
+    lost = matrix.perturbation
+    length = jnp.sqrt(jnp.clip(prior, 0, 1))
     if lost.norm is None:
         return jnp.zeros_like(prior)
     error = lost.norm * (1 + 2 * length)
@@ -264,7 +268,9 @@ def _by_features(
     """`K_ii = (D_i + f^T (I + F^T F)^-1 f) / (1 + D_i)`, with F's rows over `sqrt(1 + D)`."""
 
     def of_chunk(items: Array, rtol: Array, atol: Array, max_steps: Array) -> Bounds:
-        f, own, eps = _weighted(op)[items], jnp.broadcast_to(op.ridge, op.size)[items], epsilon(op)
+        f = _weighted(op)[items]
+        own = jnp.broadcast_to(op.ridge, op.size)[items]
+        eps = epsilon(op)
         b = quadratic(dual, f, rtol, atol, max_steps, settings)
         chance = lambda form: (own + form) / (1 + own)
         lower = chance(jnp.maximum(b.lower, 0)) * (1 - 4 * eps)

@@ -52,7 +52,8 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
         ```
     """
     op = build(L, effort="survey")
-    matrix, n = op.matrix, op.size
+    matrix = op.matrix
+    n = op.size
     k = None if k is None else inputs.as_count(k, "k", most=n)
     dense = matrix.whole and not matrix.sparse
     if matrix.rank is None and not dense and not matrix.formable(limits.INVERSE_ROWS):
@@ -81,7 +82,8 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
 
 @partial(jax.jit, static_argnums=(2, 3))
 def _log_prob(op: Operator, masks: Array, k: int | None, most: int) -> tuple[Array, ...]:
-    d, flat = op.matrix.rank, masks.reshape(-1, op.size)
+    d = op.matrix.rank
+    flat = masks.reshape(-1, op.size)
     if d is None:
         L = op.matrix.to_dense() + jnp.diag(jnp.broadcast_to(op.ridge, op.size))
         normaliser, rank, fit = _dense_normaliser(L, k, op.matrix.coarseness)
@@ -124,10 +126,14 @@ def _feature_minor(F: Array, ridge: Array, most: int, mask: Array) -> Array:
     d = F.shape[1]
     if most <= d:
         return _rows_logdet(F, ridge, mask, most)
-    items, size = jnp.nonzero(mask, size=most)[0], mask.sum(dtype=np.int32)
-    F, ridge, mask = F[items], ridge[items], jnp.arange(most, dtype=np.int32) < size
+    items = jnp.nonzero(mask, size=most)[0]
+    size = mask.sum(dtype=np.int32)
+    F = F[items]
+    ridge = ridge[items]
+    mask = jnp.arange(most, dtype=np.int32) < size
     ridged = mask & (ridge > 0) & (size > d)
-    diagonal, rest = jnp.where(ridged, ridge, 1), mask & ~ridged
+    diagonal = jnp.where(ridged, ridge, 1)
+    rest = mask & ~ridged
     root = _dual_root(jnp.where(ridged[:, None], F, 0) * lax.rsqrt(diagonal)[:, None])
     given = solve_triangular(root, F.T, trans="T").T
     log = jnp.log(diagonal).sum() + _root_logdet(root) + _rows_logdet(given, ridge, rest, d)
@@ -138,9 +144,11 @@ def _rows_logdet(F: Array, ridge: Array, mask: Array, most: int) -> Array:
     """`log det(F F^T + diag(ridge))` of at most `most` items, without squaring their condition."""
     items = jnp.nonzero(mask, size=most)[0]
     used = jnp.arange(most, dtype=np.int32) < mask.sum(dtype=np.int32)
-    rows, added = jnp.where(used[:, None], F[items], 0), jnp.where(used, ridge[items], 1)
+    rows = jnp.where(used[:, None], F[items], 0)
+    added = jnp.where(used, ridge[items], 1)
     fixed = lax.stop_gradient(jnp.concatenate([rows.T, jnp.diag(jnp.sqrt(added))]))
-    root, identity = jnp.linalg.qr(fixed, mode="r"), jnp.eye(most, dtype=F.dtype)
+    root = jnp.linalg.qr(fixed, mode="r")
+    identity = jnp.eye(most, dtype=F.dtype)
     least = least_share(F.dtype) ** 1.5 * jnp.sum(fixed**2, axis=0)
     definite = jnp.all(jnp.diagonal(root) ** 2 > least)
     # The root of a zero ridge has no derivative, so it is held fixed and what is left carries it.
@@ -171,7 +179,8 @@ def _dual_logdet(F: Array, diagonal: Array) -> Array:
     fixed = lax.stop_gradient(gram)
     pivots = cholesky(fixed, symmetrize=True).pivots
     serves = jnp.all(pivots > epsilon(F) ** 0.25 * jnp.diagonal(fixed))
-    by_gram, by_qr = lambda gram, _: _logdet(gram), lambda _, tall: _root_logdet(_dual_root(tall))
+    by_gram = lambda gram, _: _logdet(gram)
+    by_qr = lambda _, tall: _root_logdet(_dual_root(tall))
     return jnp.log(diagonal).sum() + lax.cond(serves, by_gram, by_qr, gram, tall)
 
 
@@ -185,7 +194,8 @@ def _log_values(values: Array, least: Array) -> tuple[Array, Array]:
 
 def _dense_normaliser(L: Array, k: int | None, coarseness: float) -> tuple[Array, Array, Array]:
     """The normaliser's logarithm, the rank if it matters, and whether L is semidefinite."""
-    fixed, identity = lax.stop_gradient(L), jnp.eye(len(L), dtype=L.dtype)
+    fixed = lax.stop_gradient(L)
+    identity = jnp.eye(len(L), dtype=L.dtype)
     norm = jnp.maximum(jnp.abs(fixed).sum(axis=1).max(), jnp.finfo(L.dtype).tiny)
     fit = jnp.isfinite(_logdet(fixed / norm + max(epsilon(L) ** 0.5, 1e-7, coarseness) * identity))
     if k is None:
@@ -195,7 +205,8 @@ def _dense_normaliser(L: Array, k: int | None, coarseness: float) -> tuple[Array
 
 
 def _feature_normaliser(op: Operator, k: int | None) -> tuple[Array, Array, Array]:
-    F, n = op.matrix.root(), op.size
+    F = op.matrix.root()
+    n = op.size
     if k is None:
         normaliser = _dual_logdet(F, jnp.broadcast_to(1 + op.ridge, n))
         return normaliser, jnp.array(n), jnp.isfinite(normaliser)

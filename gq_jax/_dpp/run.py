@@ -99,9 +99,11 @@ def sample_one(
         spare = record.sizes.shape[0] - 1
 
         def block(index: Array, carry: tuple) -> tuple:
-            base, dtype = index * BLOCK, backend.kernel.op.dtype
+            base = index * BLOCK
+            dtype = backend.kernel.op.dtype
             moves, uniforms = propose(jax.random.fold_in(key, index), BLOCK, plan.items, k, dtype)
-            odds, end = odds_of(uniforms, rule), jnp.minimum(plan.stop, base + BLOCK)
+            odds = odds_of(uniforms, rule)
+            end = jnp.minimum(plan.stop, base + BLOCK)
 
             def to_next_draw(carry: tuple) -> tuple:
                 t, progress, sizes, samples = carry
@@ -137,8 +139,10 @@ def move(
     order = current.order
     if order is None:
         return swap(backend, current, proposal[0], proposal[1], odds, limit)
-    a, b = jnp.maximum(proposal[0], 0), jnp.maximum(proposal[1], 0)
-    leaving, entering = backend.peek(order, a), backend.peek(order, b)
+    a = jnp.maximum(proposal[0], 0)
+    b = jnp.maximum(proposal[1], 0)
+    leaving = backend.peek(order, a)
+    entering = backend.peek(order, b)
     proposed = jnp.where(proposal[0] == STAY, STAY, leaving)
     current, decision = swap(backend, current, proposed, entering, odds, limit)
     order = put(order, a, jnp.where(decision.answer, entering, leaving))

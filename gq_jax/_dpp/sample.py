@@ -95,9 +95,11 @@ def sample(
     begun = getattr(init, "mask", init) if is_traced(init) else None
     if is_traced(key, backend, begun) and varying_axes(key, backend, begun):
         raise ValueError("Inside jax.shard_map a chain needs check_vma=False. Or pass mesh here.")
-    n, limit = backend.size, decision_limit(backend, max_steps)
+    n = backend.size
+    limit = decision_limit(backend, max_steps)
     burn_in = inputs.as_count(burn_in, "burn_in", most=_LAST_STEP)
-    by_default, length = init is None and num_steps is None, default_num_steps(n, k)
+    by_default = init is None and num_steps is None
+    length = default_num_steps(n, k)
     num_steps = burn_in + length if num_steps is None else num_steps
     num_steps = inputs.as_count(
         num_steps, "num_steps (with burn-in)", least=burn_in, most=_LAST_STEP
@@ -125,14 +127,16 @@ def sample(
     kernel = padded_kernel(backend.kernel, key, start, limit)
     begin_at = (start, exact)
     if kernel is not backend.kernel:
-        backend, begin_at = choose_backend(kernel, k), _padded_starts(start, exact, kernel.op.size)
+        backend = choose_backend(kernel, k)
+        begin_at = _padded_starts(start, exact, kernel.op.size)
     keys, record, mixed = _set_out(
         backend, key, np.int32(n), *begin_at, k, count, draws if thin else _TRACE, bool(thin), mesh
     )
     if k is not None and not is_traced(record.mask) and np.asarray(record.stats.fault).any():
         raise rank_error(k, int(np.asarray(record.mask).sum(axis=-1).max()))
 
-    first, begun = np.int32(0) if start is None else start.step, record.mask
+    first = np.int32(0) if start is None else start.step
+    begun = record.mask
     first = first if is_traced(first) else np.int32(first)
     # Under jit it is not known here whether the exact draw failed, so that the run must be long.
     extra = jnp.where(mixed, ZERO, np.int32(length)) if short and is_traced(mixed) else ZERO
@@ -164,7 +168,8 @@ _start_key = jax.jit(lambda key: jax.random.fold_in(key, 2**32 - 1))  # no chain
 
 def _warn_if_stuck(begun: np.ndarray, record: Record, num_steps: int, k: int | None) -> None:
     """Warn if every item was proposed many times, yet most members cannot have been replaced."""
-    n, accepted = begun.shape[-1], np.sum(np.asarray(record.stats.answers, float))
+    n = begun.shape[-1]
+    accepted = np.sum(np.asarray(record.stats.answers, float))
     sizes = np.asarray(record.mask).sum(axis=-1)
     left = accepted if k is not None else (accepted - sizes.sum() + begun.sum()) / 2
     if num_steps >= 8 * n and left < np.minimum(sizes, n - sizes).sum() / 2:
@@ -281,8 +286,10 @@ def _advance(
 def _run_chains(
     k: int | None, rule: str, shared: tuple[Backend, Schedule], chains: tuple[Array, Record]
 ) -> Record:
-    (backend, schedule), (keys, record) = shared, chains
-    run, alone = partial(sample_one, k, rule), len(keys) == 1
+    backend, schedule = shared
+    keys, record = chains
+    run = partial(sample_one, k, rule)
+    alone = len(keys) == 1
     one = lambda key, record: run_on(backend, run, key, record, schedule, alone=alone)
     return each_chain(one, keys, record)
 

@@ -86,7 +86,8 @@ def _doubt(system: Eigensystem, count: Array, size: Array, n: Array) -> Array:
 
     It would take the place of a chosen eigenvector, or of an item that joins for its ridge.
     """
-    totals, real = system.polynomials[1], lambda whole: whole.astype(system.values.dtype)
+    totals = system.polynomials[1]
+    real = lambda whole: whole.astype(system.values.dtype)
     rate = jnp.where(count > 0, jnp.exp(totals[jnp.maximum(count - 1, 0)] - totals[count]), 0)
     if system.ridge is not None:
         rate += jnp.where(size > count, real(size - count) / (real(n - count) * system.ridge), 0)
@@ -98,7 +99,8 @@ def _choose(uniforms: Array, system: Eigensystem, room: int, wanted: Array, n: A
 
     That size is less than was wanted if the rank is. With a ridge, the number is itself random.
     """
-    values, ridge = system.values, system.ridge
+    values = system.values
+    ridge = system.ridge
     table, totals = system.polynomials
     rank = jnp.sum(values > 0, dtype=np.int32)
     size = jnp.clip(

@@ -32,12 +32,14 @@ def independent_set(
     their diagonal. The share falls from pass to pass, so that well separated items come first. A
     kernel that is known to be definite gets a last pass, which takes any item.
     """
-    n, dtype = backend.size, backend.kernel.op.dtype
+    n = backend.size
+    dtype = backend.kernel.op.dtype
     eps = float(jnp.finfo(dtype).eps)
     shares = jnp.array([0.05, eps**0.4, 16 * eps, 16 * eps], dtype)
 
     def loop(backend: Backend, subset: Subset, order: Array, shares: Array, counts: Any) -> Array:
-        kernel, (k, count, limit) = backend.kernel, counts
+        kernel = backend.kernel
+        k, count, limit = counts
 
         def consider(carry: Any) -> Any:
             subset, work, size, sweep, place = carry
@@ -49,9 +51,11 @@ def independent_set(
             work, decision = schur_exceeds(
                 backend, Query(subset, item, item), work, threshold, limit
             )
-            taken, wraps = decision.answer & ~decision.open & ~was, place == count - 1
+            taken = decision.answer & ~decision.open & ~was
+            wraps = place == count - 1
             subset = backend.include(subset, item, was, was | taken)
-            size, sweep = size + taken.astype(np.int32), sweep + wraps.astype(np.int32)
+            size = size + taken.astype(np.int32)
+            sweep = sweep + wraps.astype(np.int32)
             return subset, work, size, sweep, jnp.where(wraps, 0, place + 1)
 
         carry = (subset, backend.workspace(), ZERO, ZERO, ZERO)

@@ -50,13 +50,15 @@ def shrunk(
         left, turn = carry
         variance = variances(left)
         variance = xp.where(variance > least, variance, 0)
-        item, live = variance.argmax(), variance > 0
+        item = variance.argmax()
+        live = variance > 0
         pivot = xp.where(turn < wanted, variance[item], 0)
         direction = left[item] * xp.where(pivot > 0, xp.where(pivot > 0, pivot, 1) ** -0.5, 0)
         column = matmul(left, direction) if features else direction
         left = left - column[:, None] * direction[None]
         # What rounding leaves of an item that is spent would outweigh all the lighter items.
-        variance, is_pivot = variances(left), xp.arange(len(own), dtype=item.dtype) == item
+        variance = variances(left)
+        is_pivot = xp.arange(len(own), dtype=item.dtype) == item
         spent = ~(variance > least) | (is_pivot & (pivot > 0))
         hidden = xp.maximum(xp.abs(variance), xp.where(live, least / 16, 0))
         dropped = xp.where(spent & ~is_pivot, hidden, 0).sum()

@@ -28,10 +28,13 @@ def swap(
     block's inverse as worn as it is.
     """
     real = (leaving != STAY) & (entering != STAY) & jnp.isfinite(odds)
-    leaving, entering = jnp.maximum(leaving, 0), jnp.maximum(entering, 0)
-    could_leave, was_in = backend.peek(current.mask, leaving), backend.peek(current.mask, entering)
+    leaving = jnp.maximum(leaving, 0)
+    entering = jnp.maximum(entering, 0)
+    could_leave = backend.peek(current.mask, leaving)
+    was_in = backend.peek(current.mask, entering)
     real = real & could_leave & ~was_in
-    subset, (first, second) = current.subset, current.work
+    subset = current.subset
+    first, second = current.work
     gain = Side(Query(subset, entering, leaving), first, lambda s: jnp.where(real, s, 0))
     loss = Side(Query(subset, leaving, leaving), second, lambda s: jnp.where(real, odds * s, 0))
     *work, decision = outweighs(backend, gain, loss, limit)

@@ -53,8 +53,10 @@ def draw(
     k: int | None, included: bool, backend: Backend, given: Conditions, order: Array, key: Array
 ) -> Draw:
     """One sample. `included` is false if `given.include` is known to be empty."""
-    kernel, taken = backend.kernel, given.include.sum(dtype=np.int32)
-    limit, possible = decision_limit(backend, None), jnp.array(True)
+    kernel = backend.kernel
+    taken = given.include.sum(dtype=np.int32)
+    limit = decision_limit(backend, None)
+    possible = jnp.array(True)
     if included:
         found = independent_set(backend, taken, members_first(given.include), taken, limit)
         possible = found.sum(dtype=np.int32) == taken
@@ -81,7 +83,8 @@ def _one_by_one(
     backend: Backend, subset: Any, order: Array, thresholds: Array, counts: Any
 ) -> tuple[Array, Statistics]:
     """Decide the first `count` items of the order, or stop once over `most` are taken."""
-    (count, most, limit), kernel = counts, backend.kernel
+    count, most, limit = counts
+    kernel = backend.kernel
 
     def take_up(t: Array, subset: Any) -> tuple[Array, Subset]:
         item = get(order, t)
@@ -116,16 +119,22 @@ def _in_blocks(
     backend: Backend, subset: Any, order: Array, thresholds: Array, counts: Any
 ) -> tuple[Array, Statistics]:
     """The same with whole vectors, for a block at a time of the items that have any chance."""
-    (count, most, limit), kernel, n = counts, backend.kernel, backend.size
+    count, most, limit = counts
+    kernel = backend.kernel
+    n = backend.size
     places = jnp.arange(n, dtype=np.int32)
-    place_of, turn = places.at[order].set(places), places[: max(block_length(backend, 1), 1)]
+    place_of = places.at[order].set(places)
+    turn = places[: max(block_length(backend, 1), 1)]
     hopeful = (places < count) & (thresholds * kernel.unit < kernel.diagonal[order])
-    queue, total = jnp.nonzero(hopeful, size=n)[0].astype(np.int32), hopeful.sum(dtype=np.int32)
+    queue = jnp.nonzero(hopeful, size=n)[0].astype(np.int32)
+    total = hopeful.sum(dtype=np.int32)
 
     def decide(carry: Any) -> Any:
         t, taken, stats = carry
         block = queue[jnp.minimum(t + turn, total - 1)]
-        items, level, later = order[block], thresholds[block], place_of[None] > block[:, None]
+        items = order[block]
+        level = thresholds[block]
+        later = place_of[None] > block[:, None]
         undecided = subset.undecided[None] & later
         unsure = (hopeful[place_of] & (place_of >= block[0]))[None] & (
             place_of[None] < block[:, None]

@@ -34,7 +34,8 @@ class Elimination:
         """Give the last block's pivots their rows from column i on. The other items need none."""
         done = np.triu(self.block[np.ix_(self.pivots, self.pivots)])
         root = done / np.sqrt(np.abs(done.diagonal()))[:, None]
-        old, items = self.rows[: len(self.signs)], np.add(self.pivots, i - _BLOCK)
+        old = self.rows[: len(self.signs)]
+        items = np.add(self.pivots, i - _BLOCK)
         panel = self.rows[items, i:] - old[:, items].T * self.signs @ old[:, i:]
         self.signs = np.append(self.signs, np.sign(done.diagonal()))
         self.rows[len(old) : len(self.signs), i:] = np.linalg.inv(root).T @ panel

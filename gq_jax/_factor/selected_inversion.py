@@ -55,7 +55,8 @@ def selected_inverse(
     diagonal = matrix.diagonal()
     if not (np.isfinite(matrix.data).all() and diagonal.min() > 0):
         return None
-    scale, unit = diagonal**-0.5, matrix.copy()
+    scale = diagonal**-0.5
+    unit = matrix.copy()
     unit.data *= np.repeat(scale, np.diff(unit.indptr)) * scale[unit.indices]
     try:
         factors = superlu(unit)
@@ -67,10 +68,13 @@ def selected_inverse(
     edges = scipy.sparse.tril(unit, -1, format="coo")
     tree = _elimination_tree(factors.perm_c[edges.row], factors.perm_c[edges.col], diagonal.size)
     lower, parents, rank = _in_postorder(factors.L, tree)
-    pivots, place = pivots[np.argsort(rank)], rank[factors.perm_c]
+    pivots = pivots[np.argsort(rank)]
+    place = rank[factors.perm_c]
     # The matrix's own entries are asked as well: they complete the fronts, and serve the check.
-    rows, columns = np.asarray(rows, int), np.asarray(columns, int)
-    first, second = place[np.append(rows, edges.row)], place[np.append(columns, edges.col)]
+    rows = np.asarray(rows, int)
+    columns = np.asarray(columns, int)
+    first = place[np.append(rows, edges.row)]
+    second = place[np.append(columns, edges.col)]
     pairs = np.stack([np.minimum(first, second), np.maximum(first, second)])
     by_column = np.argsort(pairs[0], kind="stable")
     pairs = pairs[:, by_column]
@@ -80,10 +84,13 @@ def selected_inverse(
     own, found, growth = _takahashi(lower, pivots, fronts, pairs)
 
     terms = np.bincount(lower.indices)
-    longest_sum, own, entries = np.max(terms * own), own[place], np.empty_like(found)
+    longest_sum = np.max(terms * own)
+    own = own[place]
+    entries = np.empty_like(found)
     entries[by_column] = found
     entries, at_edges = np.split(entries, [rows.size])
-    norm, norm_of_inverse = abs(unit).sum(axis=1).max(), own.sum()
+    norm = abs(unit).sum(axis=1).max()
+    norm_of_inverse = own.sum()
     if least > 0 and np.max(own / diagonal) * least <= 1.01:  # else `least` is refuted
         norm_of_inverse = min(norm_of_inverse, diagonal.max() / least)
     # The factor is exact for a nearby matrix, and at worst a pivot's terms all round one way.
@@ -120,9 +127,11 @@ def _elimination_tree(rows: np.ndarray, columns: np.ndarray, n: int) -> np.ndarr
     later = np.maximum(rows, columns).astype(np.int32)
     graph = scipy.sparse.csr_array((later.astype(float), (later, earlier)), shape=(n, n))
     forest = minimum_spanning_tree(graph, overwrite=True).tocoo()
-    earlier, later = np.minimum(forest.row, forest.col), np.maximum(forest.row, forest.col)
+    earlier = np.minimum(forest.row, forest.col)
+    later = np.maximum(forest.row, forest.col)
     order = np.argsort(later, kind="stable")
-    parents, ancestors = [n] * n, [n] * n
+    parents = [n] * n
+    ancestors = [n] * n
     for node, column in zip(earlier[order].tolist(), later[order].tolist(), strict=True):
         while (above := ancestors[node]) != n:
             ancestors[node] = column
@@ -141,7 +150,8 @@ def _backward_error(matrix: Any, factors: Any) -> float:
 def _in_postorder(lower: Any, parents: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
     """L with every subtree a range of columns, their parents, and each old column's new place."""
     lower.eliminate_zeros()  # any that SuperLU stores may lie outside the tree
-    n, counts = lower.shape[0], np.diff(lower.indptr)
+    n = lower.shape[0]
+    counts = np.diff(lower.indptr)
     # A node's children are visited as a chain of siblings, as SciPy rescans a list of them.
     children = np.lexsort((-counts, parents)).astype(np.int32)
     above = parents[children]
@@ -160,11 +170,14 @@ def _in_postorder(lower: Any, parents: np.ndarray) -> tuple[Any, np.ndarray, np.
 
 def _cuts(parents: np.ndarray, below: np.ndarray) -> list[int]:
     """Where the fronts begin. A child or a sibling joins one if that stores few more zeros."""
-    starts, parent, count = [], parents.tolist(), below.tolist()
+    starts = []
+    parent = parents.tolist()
+    count = below.tolist()
     for top, above in enumerate(parent):
         start = top
         while starts:
-            its, size = parent[start - 1], top + 1 - starts[-1]
+            its = parent[start - 1]
+            size = top + 1 - starts[-1]
             height = count[top] + top + 1 - start
             small = size <= limits.FRONT_COLUMNS and (its <= top or its == above)
             alike = its <= top and 8 * (height - count[start - 1]) <= height
@@ -178,9 +191,11 @@ def _cuts(parents: np.ndarray, below: np.ndarray) -> list[int]:
 def _fronts(lower: Any, cuts: list[int], pairs: np.ndarray) -> list[_Front] | None:
     """The rows of each front: those of its columns, of its pairs, and of the fronts below it."""
     owner = np.repeat(np.arange(len(cuts) - 1), np.diff(cuts))
-    entries, asked = lower.indptr[cuts], np.searchsorted(pairs[0], cuts)
+    entries = lower.indptr[cuts]
+    asked = np.searchsorted(pairs[0], cuts)
     inherited: list[list[np.ndarray]] = [[] for _ in cuts]
-    fronts, work = [], 0
+    fronts = []
+    work = 0
     for f, (start, end) in enumerate(zip(cuts, cuts[1:], strict=False)):
         own = lower.indices[entries[f] : entries[f + 1]], pairs[1, asked[f] : asked[f + 1]]
         later = np.concatenate([*own, *inherited[f]])
@@ -199,20 +214,26 @@ def _takahashi(
     lower: Any, pivots: np.ndarray, fronts: list[_Front], pairs: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """The diagonal, the pairs, and the greatest sum of absolute terms in any `W^T Z W`."""
-    own, found, growth = np.empty_like(pivots), np.empty(pairs.shape[1]), 0.0
+    own = np.empty_like(pivots)
+    found = np.empty(pairs.shape[1])
+    growth = 0.0
     waiting = np.bincount([front.parent + 1 for front in fronts], minlength=len(fronts) + 1)[1:]
-    position, kept = np.empty(pivots.size, np.intp), {}
+    position = np.empty(pivots.size, np.intp)
+    kept = {}
     column = np.repeat(np.arange(pivots.size, dtype=np.int32), np.diff(lower.indptr))
     asked = np.searchsorted(pairs[0], np.arange(pivots.size + 1))
     for f, (start, end, rows, parent) in reversed(list(enumerate(fronts))):
-        size, entries = end - start, slice(lower.indptr[start], lower.indptr[end])
+        size = end - start
+        entries = slice(lower.indptr[start], lower.indptr[end])
         position[rows] = np.arange(rows.size)
-        panel, z = np.zeros((rows.size, size)), np.empty((rows.size, rows.size))
+        panel = np.zeros((rows.size, size))
+        z = np.empty((rows.size, rows.size))
         panel[position[lower.indices[entries]], column[entries] - start] = lower.data[entries]
         root = _invert_triangle(panel[:size].T, unitdiag=True)[0].T
         z[:size, :size] = root.T @ (root / pivots[start:end, None])
         if parent >= 0:
-            places, w = fronts[parent].rows.searchsorted(rows[size:]), panel[size:] @ root
+            places = fronts[parent].rows.searchsorted(rows[size:])
+            w = panel[size:] @ root
             z[size:, size:] = later = kept[parent].take(places, 0).take(places, 1)
             z[size:, :size] = beside = -(later @ w)
             z[:size, size:] = beside.T

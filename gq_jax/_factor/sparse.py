@@ -63,7 +63,8 @@ def sparse_cholesky(host: Any, dtype: Any) -> SparseFactor:
         on_device(lower.data, dtype),
         *(on_device(a, np.int32) for a in (lower.indices, lower.indptr)),
     )
-    pivots, order = np.abs(found.U.diagonal()), np.argsort(found.perm_c)
+    pivots = np.abs(found.U.diagonal())
+    order = np.argsort(found.perm_c)
     return SparseFactor(factor, on_device(pivots, dtype), on_device(order, np.int32))  # type: ignore
 
 
@@ -108,7 +109,8 @@ def envelope(matrix: Any) -> np.ndarray:
 
     A factor fills no more than this, so the sum of the squares bounds its operations.
     """
-    places, filled = band_places(matrix), np.diff(matrix.indptr) > 0
+    places = band_places(matrix)
+    filled = np.diff(matrix.indptr) > 0
     leftmost = places.copy()
     leftmost[filled] = np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1][filled])
     return np.maximum(places - leftmost, 0) + 1.0

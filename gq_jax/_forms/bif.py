@@ -153,7 +153,8 @@ def quadratic(
 
 def _polarise(pair: FormInterval, e: Array) -> tuple[Array, Array]:
     """`u^T A^-1 v` is a quarter of the form of `u + v` less that of `u - v`."""
-    lower, upper = jnp.moveaxis(pair.lower, -1, 0), jnp.moveaxis(pair.upper, -1, 0)
+    lower = jnp.moveaxis(pair.lower, -1, 0)
+    upper = jnp.moveaxis(pair.upper, -1, 0)
     # A subnormal difference may be flushed.
     tiny = jnp.minimum(upper[0] + upper[1], jnp.finfo(lower.dtype).tiny)
     return rescale_interval(lower[0] - upper[1] - tiny, upper[0] - lower[1] + tiny, e - 2)
@@ -189,11 +190,14 @@ def bilinear(
     """`bif` with two vectors, on checked arguments."""
     u = jnp.broadcast_to(u, (*batch_shape(u.shape[:-1], v.shape[:-1]), op.size))
     problems, batch = single_problems(u, (rtol, atol), max_steps)
-    u, v = problems.vectors[:, 0], jnp.broadcast_to(v, (*batch, op.size)).reshape(-1, op.size)
+    u = problems.vectors[:, 0]
+    v = jnp.broadcast_to(v, (*batch, op.size)).reshape(-1, op.size)
     moved = flush_error(u, v, own_lambda_min(op)) if settings.near_underflow else None
     # Vectors of unequal length would leave the answer in the last digits of the two forms.
-    (u, eu), (v, ev) = _unit_length(u), _unit_length(v)
-    e, tolerance = eu + ev, problems.question
+    u, eu = _unit_length(u)
+    v, ev = _unit_length(v)
+    e = eu + ev
+    tolerance = problems.question
     problems = Problems(jnp.stack([u + v, u - v], 1), (*problems.question, e), problems.max_steps)
     task = pair_task(lenient)._replace(settings=settings._replace(near_underflow=False))
     pair = read_on(mesh, task, op, problems)
@@ -216,7 +220,8 @@ def polarised(
     pair: FormInterval, question: Any, lenient: bool, vanishes: Any = False
 ) -> FormInterval:
     """The bilinear form of each pair. It is zero where one of its vectors `vanishes`."""
-    fixed, e = jax.lax.stop_gradient(pair), question[2]
+    fixed = jax.lax.stop_gradient(pair)
+    e = question[2]
     lower, upper = _polarise(fixed, e)
     status = pair.status.max(axis=1)
     vanishes &= status < code(Status.BAD_SPECTRUM)

@@ -29,7 +29,8 @@ Rows = Float[Array, "problems group n"]
 
 def multiply_rows(op: Operator, rows: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
     """Multiply any number of vectors, a block at a time."""
-    flat, width = rows.reshape(-1, op.size), op.matrix.width
+    flat = rows.reshape(-1, op.size)
+    width = op.matrix.width
     whole = flat.shape[0] // width * width if flat.shape[0] > 2 * width else 0
     block = lambda part: multiply(op, part.T).T
     parts = [block(flat[whole:])] if whole < flat.shape[0] else [flat[whole:]]
@@ -96,12 +97,15 @@ def _answer_jvp(task: Task, primals: Any, tangents: Any) -> Any:
     assert x is not None
     # A vector with a NaN must not reach the derivative that its neighbours share.
     shared_x = jnp.where(jnp.isfinite(problems.vectors).all(axis=-1, keepdims=True), x, 0)
-    change, residual = jnp.zeros_like(found.value), jnp.zeros_like(x)
+    change = jnp.zeros_like(found.value)
+    residual = jnp.zeros_like(x)
     if not isinstance(du, SymbolicZero):
-        change, residual = change + 2 * jnp.sum(x * du, axis=-1), residual + du
+        change = change + 2 * jnp.sum(x * du, axis=-1)
+        residual = residual + du
     dax = change_in(lambda op: multiply_rows(op, shared_x), op, tangents[0])
     if dax is not None:
-        change, residual = change - jnp.sum(shared_x * dax, axis=-1), residual - dax
+        change = change - jnp.sum(shared_x * dax, axis=-1)
+        residual = residual - dax
     tangent = carrying(found, change)
     if not task.keep_x:
         return (found, None), (tangent, None)
@@ -118,7 +122,8 @@ def with_derivative(found: FormInterval, op: Operator, problems: Problems) -> Fo
 
     Only when it is differentiated are the forms run again, for the steps that they took before.
     """
-    group, steps = problems.vectors.shape[1], found.steps.ravel()
+    group = problems.vectors.shape[1]
+    steps = found.steps.ravel()
     singles = Problems(problems.vectors.reshape(-1, 1, op.size), (), steps)
     return _attach(group, found, op, singles)
 

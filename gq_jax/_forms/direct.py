@@ -21,7 +21,8 @@ from .._operator.operator import Operator, to_host
 
 def ridge_share(op: Operator) -> float:
     """A bound on the ridge's part of any form, by which its rounding is multiplied."""
-    least, ridge = float(op.spectrum.lower), np.asarray(op.ridge)
+    least = float(op.spectrum.lower)
+    ridge = np.asarray(op.ridge)
     size = float(ridge.min() if op.ridge_is_floor else ridge.max())
     return max(size / least, 1.0) if least > 0 else 1.0
 

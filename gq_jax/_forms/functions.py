@@ -92,7 +92,8 @@ def function_form(
         assert b.lower <= np.log(3) / 2 <= b.upper
         ```
     """
-    f, source = _parse(f), u
+    f = _parse(f)
+    source = u
     anywhere = not isinstance(f, Integrand) or f.kind == "exp"
     if interval is not None and not anywhere:
         raise ValueError(
@@ -210,7 +211,8 @@ def shifted_right(
     norm = jnp.where(low < 0, reach, jnp.minimum(facts.norm, reach))
     status = first_fault(code(Status.OK), ~facts.finite | jnp.isnan(reach), Status.NONFINITE)
     status = first_fault(status, ~facts.symmetric, Status.NOT_POSITIVE_DEFINITE)
-    error, yes = facts.roundoff * norm + 2 * shift, jnp.array(True)
+    error = facts.roundoff * norm + 2 * shift
+    yes = jnp.array(True)
     spectrum = Spectrum(
         Floor.shown(low + shift).provided(proved), high + shift, error, yes, ~yes, status
     )
@@ -238,7 +240,8 @@ def _function_form(
     vectors = jnp.broadcast_to(u, (*batch, op.size)).reshape(-1, op.size)
     forms = Forms(vectors, *(arguments.per_problem(tol, batch, op.dtype) for tol in (rtol, atol)))
     if not math.prod(batch):
-        real, whole = jnp.zeros(batch, op.dtype), jnp.zeros(batch, np.int32)
+        real = jnp.zeros(batch, op.dtype)
+        whole = jnp.zeros(batch, np.int32)
         return check_forms(FormInterval(real, real, real, real, whole, whole), op, batch)
     found = integrals(fA, forms, max_steps)
     if lenient and f.kind == "log":
@@ -250,7 +253,8 @@ def _function_form(
         own, shift, g = jax.lax.stop_gradient((fA.op.spectrum, fA.shift, f))
         reach = jnp.stack([own.lower, jnp.where(own.upper_proved, own.upper, 2 * own.upper)])
         moved = flush_error(vectors, vectors, 1 / jnp.abs(g(reach - shift)).max())
-        lower, upper = found.lower - moved, found.upper + moved
+        lower = found.lower - moved
+        upper = found.upper + moved
         settled = within_tolerance(lower, upper, forms.rtol, forms.atol)
         status = widened_status(found.status, moved > 0, settled)
         found = found._replace(lower=lower, upper=upper, status=status)

@@ -88,7 +88,8 @@ def _differentiable(max_steps: int, fA: MatrixFunction, forms: Forms) -> FormInt
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
 def _differentiable_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
-    fA, du = primals[0], tangents[1].vectors
+    fA = primals[0]
+    du = tangents[1].vectors
     found, derivative = _with_derivative(max_steps, *primals)
     y = derivative.directions
     by_matrix = lambda op: jnp.sum(derivative.strengths * jnp.sum(y * multiply_rows(op, y), 2), 1)
@@ -142,9 +143,11 @@ def _no_second_derivative(*_: Any) -> Any:
 
 def _factors(run: Lanczos, column: Jacobi, rank: int, size: int) -> tuple[Array, ...]:
     """How to sum one column's Lanczos vectors, the sums' strengths, and the Gauss rule."""
-    f, spare = run.fA.f, column.diagonal.size - size
+    f = run.fA.f
+    spare = column.diagonal.size - size
     values, vectors = ritz_pairs(column.diagonal[:size], column.beside[:size], column.steps)
-    points, first = run.points(values), vectors[0]
+    points = run.points(values)
+    first = vectors[0]
     gradient = first[:, None] * divided_differences(f, points) * first[None]
     strengths, axes = jnp.linalg.eigh(gradient)
     kept = jnp.argsort(-jnp.abs(strengths))[:rank]

@@ -164,7 +164,8 @@ def refine(
 
 
 def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
-    met, batch = jnp.asarray(until(bounds)), bounds.lower.shape
+    met = jnp.asarray(until(bounds))
+    batch = bounds.lower.shape
     if met.dtype != bool or met.shape not in ((), batch):
         raise ValueError(
             f"until must return one boolean, or one per form in shape {batch}, but it "
@@ -175,7 +176,8 @@ def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
 
 @partial(jax.jit, static_argnums=4)
 def _refine(op: Operator, vectors: Array, test: Closure, limit: Any, settings: Settings) -> Bounds:
-    batch, test = vectors.shape[:-1], jax.lax.stop_gradient(test)
+    batch = vectors.shape[:-1]
+    test = jax.lax.stop_gradient(test)
     settled = lambda found, _: test(check_forms(found, op, batch))
     group = jnp.reshape(vectors, (1, int(np.prod(batch)), op.size))
     problems = Problems(group, (), jnp.max(jnp.asarray(limit, np.int32))[None])

@@ -60,7 +60,8 @@ class TopK(eqx.Module):
     def __repr__(self) -> str:
         if is_traced(self) or not eqx.is_array(self.indices):
             return f"TopK(indices={self.indices})"
-        indices, worst = np.asarray(self.indices), Status(int(np.max(self.status, initial=0)))
+        indices = np.asarray(self.indices)
+        worst = Status(int(np.max(self.status, initial=0)))
         shown = indices.tolist() if indices.size <= 10 else f"shape {indices.shape}"
         trust = "certified" if np.all(self.certified) else "not certified"
         work = f"{np.sum(self.ties)} ties, {np.sum(self.steps)} steps in all"
@@ -112,8 +113,10 @@ def _top_k(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Setti
 
 
 def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settings) -> TopK:
-    count, limit = len(vectors), jnp.max(max_steps).astype(np.int32)
-    real, whole = jnp.zeros(count, op.dtype), jnp.zeros(count, np.int32)
+    count = len(vectors)
+    limit = jnp.max(max_steps).astype(np.int32)
+    real = jnp.zeros(count, op.dtype)
+    whole = jnp.zeros(count, np.int32)
     forms = FormInterval(real, real + jnp.inf, real, real, whole - 1, whole + _UNFINISHED)
     if k == 0:
         nobody = check_forms(jax.tree.map(lambda a: a[:0], forms), op, (0,))

@@ -282,7 +282,8 @@ def _log_forms(max_steps: int, op: Operator, signs: Array, atol: Array) -> FormI
 def _log_forms_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
     # With b of covariance M, the mean of `(A^-1 b)^T dA (M^-1 b)` is `trace(A^-1 dA)`.
     (op, signs, _), found = primals, _log_forms(max_steps, *primals)
-    M, right = op.preconditioner, _coloured(op, signs)
+    M = op.preconditioner
+    right = _coloured(op, signs)
     left = linear_solve(op, right)
     if isinstance(M, DiagonalPlusLowRank):
         right = M.solve(right.T).T

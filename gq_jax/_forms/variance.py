@@ -14,7 +14,8 @@ def variance_of(form: FormInterval, prior: Array, error: Array) -> FormInterval:
     """`prior - form`, which lies between zero and the prior, to within some more `error`."""
     fixed, most = jax.lax.stop_gradient((form, prior))
     pad = 4 * epsilon(prior) * most + jax.lax.stop_gradient(error)
-    lower, upper = most - fixed.upper - pad, most - fixed.lower + pad
+    lower = most - fixed.upper - pad
+    upper = most - fixed.lower + pad
     fault = jnp.where(upper < 0, code(Status.NOT_POSITIVE_DEFINITE), code(Status.OK))
     fault = jnp.where(jnp.isfinite(most), fault, code(Status.NONFINITE))
     status = jnp.maximum(form.status, fault)

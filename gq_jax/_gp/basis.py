@@ -47,7 +47,8 @@ class Basis(Solver):
 
     def solve(self, model: Model, columns: Columns) -> Columns:
         """Exact on the basis, and the noise alone across from it (Mandel's balancing, 1993)."""
-        c, noise = self.small.solve(matmul(self.vectors.T, columns)), model.noise[:, None]
+        c = self.small.solve(matmul(self.vectors.T, columns))
+        noise = model.noise[:, None]
         whole = self.image + noise * self.vectors
         across = (columns - matmul(whole, c)) / noise
         return across + matmul(self.vectors, c - self.small.solve(matmul(whole.T, across)))
@@ -58,11 +59,13 @@ class Basis(Solver):
         c = self.small.solve(h)
         value = asked.prior.value - jnp.sum(c * (2 * h - matmul(self.gram, c)), axis=0)
         sizes = weighed(jnp.sqrt(model.root**2 + model.noise), self.vectors)
-        share, terms = model.entry_share + asked.share, model.size + len(h)
+        share = model.entry_share + asked.share
+        terms = model.size + len(h)
         return variance_by_weights(value, asked.prior, share, weighed(sizes, c), terms)
 
     def weights(self, model: Model, k: Rows) -> Weights:
-        c, root = self.small.solve(matmul(k, self.vectors).T), model.root[None]
+        c = self.small.solve(matmul(k, self.vectors).T)
+        root = model.root[None]
         if self.image_low is None:
             # x and its product each round a sum over the basis.
             each = self.error + len(c) * epsilon(model) * weighed(model.root, self.vectors)
@@ -81,7 +84,8 @@ class Basis(Solver):
         """Each new point's unit vector joins the basis, until those are most of it."""
         used = rank = self.vectors.shape[1]
         if not is_traced(self.used):
-            used, added = int(self.used), int(self.added)
+            used = int(self.used)
+            added = int(self.added)
             if added + count > max(used - added, limits.GP_FIRST_RANK):
                 return None
         elif count > max(rank, limits.GP_FIRST_RANK):
@@ -98,8 +102,10 @@ def with_room(rank: int) -> int:
 
 def _accurately(rows: Array, columns: tuple[Array, Any], unit: Any) -> tuple[Array, ...]:
     """A product as a pair whose second part is rounding, and the error of each entry."""
-    (high, low), sizes = columns, jnp.abs(rows).sum(axis=1, keepdims=True)
-    pair, unit = (high, jnp.zeros_like(high) if low is None else low), jnp.asarray(unit, high.dtype)
+    high, low = columns
+    sizes = jnp.abs(rows).sum(axis=1, keepdims=True)
+    pair = (high, jnp.zeros_like(high) if low is None else low)
+    unit = jnp.asarray(unit, high.dtype)
     y = sliced_product(matmul, (rows, None), sizes, len(high), unit, pair)
     return tuple(part / unit for part in (*two_sum(y.high, y.low), y.error))
 
@@ -132,9 +138,11 @@ def basis(model: Model, rows: Array, used: Array, status: Array, rank: int) -> B
     vectors = jnp.where(kept, vectors, 0)
     if model.dtype == np.float32:
         w = with_accurate_product(model, vectors)
-        (image, low), error = two_sum(w.y.T, w.y_low.T), w.error.max(axis=1)
+        image, low = two_sum(w.y.T, w.y_low.T)
+        error = w.error.max(axis=1)
     else:
-        image, low = model.matrix.multiply(vectors), None
+        image = model.matrix.multiply(vectors)
+        low = None
         error = plain_rounding(model) * weighed(model.root, vectors)
     gram = matmul(vectors.T, image + model.noise[:, None] * vectors)
     small = _factored(gram, model)
@@ -155,18 +163,22 @@ def _factored(gram: Array, model: Model) -> DenseFactor:
 def _bordered(old: Basis, model: Model, new: Array, places: Array, rank: int) -> Basis:
     """Add the rows `new`, and their unit vectors as the columns `places`, in O(n rank) for each."""
     old, model = lax.stop_gradient((old, model))
-    rows, more = model.size - len(old.vectors), rank - old.vectors.shape[1]
+    rows = model.size - len(old.vectors)
+    more = rank - old.vectors.shape[1]
     grown = lambda tall: jnp.pad(tall, ((0, rows), (0, more)))
     vectors, image, low = jax.tree.map(grown, (old.vectors, old.image, old.image_low))
-    k, error = model.matrix.rows(model.matrix.points[new]).T, jnp.pad(old.error, (0, more))
+    k = model.matrix.rows(model.matrix.points[new]).T
+    error = jnp.pad(old.error, (0, more))
     if low is None:
         across = matmul(k.T, vectors)
         error = jnp.maximum(error, plain_rounding(model) * weighed(model.root, vectors))
     else:
         across, across_low, across_error = _accurately(k.T, (vectors, None), model.unit)
-        low, error = low.at[new].set(across_low), jnp.maximum(error, across_error.max(axis=0))
+        low = low.at[new].set(across_low)
+        error = jnp.maximum(error, across_error.max(axis=0))
         low = low.at[:, places].set(0)
-    vectors, image = vectors.at[new, places].set(1), image.at[new].set(across).at[:, places].set(k)
+    vectors = vectors.at[new, places].set(1)
+    image = image.at[new].set(across).at[:, places].set(k)
     border = across.at[:, places].set(k[new] + jnp.diag(model.noise[new]))
     gram = jnp.pad(old.gram, (0, more)).at[places].set(border).at[:, places].set(border.T)
     status = first_fault(old.status, ~jnp.isfinite(k).all(), Status.NONFINITE)

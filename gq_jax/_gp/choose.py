@@ -25,7 +25,8 @@ def choose_solver(
         rank: the rank that is tried first, if the caller gave one.
         rtol, queries: the tolerance of the variances to come, and how many there will be.
     """
-    n, room = model.size, limits.KEPT_BYTES // (model.size * model.dtype.itemsize)
+    n = model.size
+    room = limits.KEPT_BYTES // (model.size * model.dtype.itemsize)
     if rank is None:
         rank = max(min(limits.GP_FIRST_RANK, room), 1)
     rank = min(inputs.as_count(rank, "rank", least=1), n)

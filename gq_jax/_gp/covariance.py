@@ -128,7 +128,8 @@ def _finite_matrix(stored: Any) -> Any:
 def _needed_part(stored: Any, train: np.ndarray, test: np.ndarray) -> Any:
     """The training block, the test rows of its columns with their mirror, and the test diagonal."""
     entries = scipy.sparse.coo_array(stored)
-    i, j = entries.row, entries.col
+    i = entries.row
+    j = entries.col
     across = np.isin(i, np.setdiff1d(test, train)) & np.isin(j, train)
     kept = across | (np.isin(i, train) & np.isin(j, train)) | (np.isin(i, test) & (i == j))
     places = np.append(i[kept], j[across]), np.append(j[kept], i[across])

@@ -53,8 +53,12 @@ class Weights(NamedTuple):
 
 def queries(model: Model, points: TestPoints) -> Queries:
     """Evaluate the kernel for some test points."""
-    matrix, (rows, nudged, excess), root = model.matrix, points, model.root[None]
-    k, prior, lost = matrix.rows(rows), matrix.priors(rows), matrix.perturbation
+    matrix = model.matrix
+    rows, nudged, excess = points
+    root = model.root[None]
+    k = matrix.rows(rows)
+    prior = matrix.priors(rows)
+    lost = matrix.perturbation
     rounding = jnp.maximum(lost.share, ENTRY_ROUNDING * epsilon(model) + excess)
     scale = root * jnp.sqrt(jnp.abs(prior))[:, None]
     prior_error = rounding * jnp.abs(prior)

@@ -40,7 +40,8 @@ class Complete(Solver):
     def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         if explained is None:
             explained = jnp.sum(self.factor.half_solve(asked.k.T).T ** 2, axis=1)
-        share, trace = model.entry_share + asked.share, model.trace + model.size
+        share = model.entry_share + asked.share
+        trace = model.trace + model.size
         return variance_by_factor(explained, asked.prior, share, self.shift, trace, model.size)
 
     def weights(self, model: Model, k: Rows) -> Weights:
@@ -96,7 +97,8 @@ _rows = jax.jit(lambda matrix, points, train: matrix.rows(points, train))
 
 def _in_place(model: Model) -> Complete | None:
     """The factor in the one array that is made, where XLA would make four. None if it fails."""
-    n, points = model.size, np.asarray(model.matrix.points)
+    n = model.size
+    points = np.asarray(model.matrix.points)
     most = math.isqrt(limits.KERNEL_ENTRIES // (4 * max(points.shape[1] // 8, 1)))
     side = -(-n // -(-n // max(most, 1)))
     tiles = [slice(start, start + side) for start in np.minimum(range(0, n, side), n - side)]

@@ -71,7 +71,8 @@ def log_marginal_likelihood(
         assert abs(fit.value - exact) < 0.01
         ```
     """
-    key, sampling = inputs.as_key(key), checked_sampling(num_probes, confidence)
+    key = inputs.as_key(key)
+    sampling = checked_sampling(num_probes, confidence)
     matrix, points = read_prior(kernel, train)
     given = read_observations(points, targets, noise, matrix.dtype)
     even = not np.ndim(as_noise(noise, len(points.rows), matrix.dtype))
@@ -93,7 +94,9 @@ def _covariance(
     S scales down each point whose noise would otherwise set the rounding of all the others.
     """
     prior = as_arrays(dataclasses.replace(prior, points=given.points.rows))
-    nudged, noise, scale = given.points.nudged, given.noise, None
+    nudged = given.points.nudged
+    noise = given.noise
+    scale = None
     lost = with_cut(audit(prior, nudged, noise).perturbation, prior, nudged)
     matrix: Matrix = prior
     if not even:

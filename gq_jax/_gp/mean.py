@@ -38,7 +38,9 @@ def _solve(
     model: Model, solver: Solver, targets: Array, rtol: Any, atol: Any, limit: Any
 ) -> _Targets:
     """`rtol` and `atol` are those of the error, for a standard deviation of one."""
-    peak, eps, unit = jnp.abs(targets).max(), epsilon(model), model.unit
+    peak = jnp.abs(targets).max()
+    eps = epsilon(model)
+    unit = model.unit
     tiny = jnp.finfo(model.dtype).tiny
     peak = jnp.where(magnitude_bits(targets).any(), jnp.maximum(peak, tiny), 0)
     scale = exponent(peak) + exponent(unit)  # so that the weights are near one
@@ -64,7 +66,8 @@ def _priors(model: Model, rows: Array, *_: Any) -> Array:
 @jax.jit
 def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_: Any) -> Found:
     points, question = items
-    asked, own = queries(model, points), None
+    asked = queries(model, points)
+    own = None
     if solver is not None:
         own = residual(model, asked.k, asked.k_error, solver.weights(model, asked.k))
     value, radius = mean_by_residual(*asked[:3], solved.found, model.noise, own)
@@ -88,14 +91,16 @@ def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_
 def _bound_means(
     model: Model, solver: Solver, y: Any, points: TestPoints, question: Stopping
 ) -> Found:
-    xp, found = library(points), Found.blank(len(points.rows), model.dtype)
+    xp = library(points)
+    found = Found.blank(len(points.rows), model.dtype)
     everyone = ~found.close
     priors = sweep(partial(_priors, model), points.rows, found.value, everyone, model.size)
     reach = 3 * xp.sqrt(xp.where(priors > 0, priors, model.dtype.type(1)))
     least = lambda option: xp.min(option / reach, initial=np.inf, where=priors > 0)
     limit = xp.max(question.max_steps, initial=0)
     solved = _solve(model, solver, y, least(question.rtol), least(question.atol), limit)
-    items, wanted = (points, question), everyone
+    items = (points, question)
+    wanted = everyone
     for helper in (None, solver):
         found = sweep(partial(_means, model, helper, solved), items, found, wanted, model.size)
         wanted = ~found.close & (found.status == code(Status.PRECISION_LIMIT))

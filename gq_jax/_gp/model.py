@@ -94,7 +94,8 @@ def padded(array: Any, size: int, mode: str = "constant") -> Any:
 
 def padded_points(rows: Any, size: int) -> Any:
     """Points followed by padding, which copies the last so that the kernel sees nothing new."""
-    xp, real = jnp if is_traced(rows) else np, np.arange(size)[:, None] < len(rows)
+    xp = jnp if is_traced(rows) else np
+    real = np.arange(size)[:, None] < len(rows)
     coordinate = np.arange(rows.shape[1])[None] < rows.shape[1] - 1
     return xp.where(real | coordinate, padded(rows, size, "edge"), rows.dtype.type(0))
 
@@ -110,7 +111,8 @@ def observe(matrix: Covariance, given: Observations, size: int) -> Model:
     """The model of some observations, padded to `size` rows."""
     noise = padded(given.noise, size, "edge")
     rows, nudged = jax.tree.map(lambda rows: padded_points(rows, size), given.points)
-    zero, matrix = np.zeros(size, matrix.dtype), dataclasses.replace(matrix, points=rows)
+    zero = np.zeros(size, matrix.dtype)
+    matrix = dataclasses.replace(matrix, points=rows)
     model = Model(matrix, noise, nudged, zero, zero, None, code(Status.OK))  # type: ignore
     return examined(as_arrays(model), None)
 
@@ -131,13 +133,16 @@ def _facts(
     model: Model, new: Array | None, found: Perturbation
 ) -> tuple[dict[str, Array], Perturbation]:
     model = lax.stop_gradient(model)
-    matrix, moved, diagonal = model.matrix, model.moved, model.matrix.diagonal()
+    matrix = model.matrix
+    moved = model.moved
+    diagonal = model.matrix.diagonal()
     root = jnp.sqrt(jnp.abs(diagonal))
     scale = jnp.where(root > 0, 1 / root, 0)
 
     def effect(rows: Any, columns: Any) -> Array:
         assert model.nudged is not None
-        others, points = matrix.points[columns], (matrix.points[rows], model.nudged[rows])
+        others = matrix.points[columns]
+        points = (matrix.points[rows], model.nudged[rows])
         of_chunk = lambda pair: maxima(
             matrix.moved(pair[0], pair[1], others) * scale[None, columns]
         )[0]
@@ -151,9 +156,12 @@ def _facts(
     faults = jnp.where(unfit, code(Status.NOT_POSITIVE_DEFINITE), model.status)
     faults = jnp.where(jnp.isfinite(diagonal + model.noise + moved), faults, code(Status.NONFINITE))
     status, cut = maxima(faults, 2 * moved * scale)
-    share, semidefinite, old = found.share, found.semidefinite, matrix.perturbation
+    share = found.share
+    semidefinite = found.semidefinite
+    old = matrix.perturbation
     if old.share is not None:  # what earlier samples showed still stands
-        share, semidefinite = jnp.maximum(share, old.share), semidefinite & old.semidefinite
+        share = jnp.maximum(share, old.share)
+        semidefinite = semidefinite & old.semidefinite
     credible = (found.credible & is_credible(share + cut)) | (status == code(Status.NONFINITE))
     lost = dataclasses.replace(old, share=share, credible=credible, semidefinite=semidefinite)
     return {"moved": moved, "root": root, "status": status}, lost
@@ -185,9 +193,11 @@ def written(array: Any, start: int, rows: Any) -> Any:
 
 def inserted(model: Model, start: int, points: Points, noise: Any) -> Model:
     """The model with observations in the place of the padding from row `start` on."""
-    rows, nudged = model.matrix.points, model.nudged
+    rows = model.matrix.points
+    nudged = model.nudged
     if nudged is not None or points.nudged is not None:
-        old, new = with_nudged(Points(rows, nudged), True), with_nudged(points, True)
+        old = with_nudged(Points(rows, nudged), True)
+        new = with_nudged(points, True)
         nudged = written(old.nudged, start, new.nudged)
     matrix = dataclasses.replace(model.matrix, points=written(rows, start, points.rows))
     noise = written(model.noise, start, noise)

@@ -26,7 +26,8 @@ def as_noise(noise: Any, count: int, dtype: np.dtype) -> Any:
     """Checked variances: one for all the points, or one for each. Infinity stays."""
     noise = inputs.as_diagonal(noise, count, "noise", "training point")
     if not is_traced(noise):
-        info, wrong = np.finfo(dtype), noise[~(noise > 0)]
+        info = np.finfo(dtype)
+        wrong = noise[~(noise > 0)]
         if wrong.size:
             raise ValueError(
                 f"noise is a variance, and must be positive, but holds {wrong[0]}. For exact "
@@ -66,7 +67,8 @@ def read_observations(points: Points, targets: Any, noise: Any, dtype: np.dtype)
 def _dropping(rows: Any, dropped: Any) -> Any:
     """Mark the dropped rows, and move them to a kept point, so that a NaN spoils no gradient."""
     xp = library(rows, dropped)
-    rows, dropped = xp.asarray(rows), xp.asarray(dropped)
+    rows = xp.asarray(rows)
+    dropped = xp.asarray(dropped)
     stand_in = xp.where(dropped.all(), rows.dtype.type(0), rows[xp.argmin(dropped)])
     is_mark = np.arange(rows.shape[1]) == rows.shape[1] - 1
     return xp.where(
@@ -75,7 +77,8 @@ def _dropping(rows: Any, dropped: Any) -> Any:
 
 
 def _as_targets(targets: Any, dropped: Any, dtype: np.dtype) -> Any:
-    count, targets = len(dropped), inputs.as_array(targets, "targets")
+    count = len(dropped)
+    targets = inputs.as_array(targets, "targets")
     if targets.shape not in ((count,), (count, 1)):
         raise ValueError(
             f"targets must hold one value for each of the {count} training points, but has "

@@ -130,7 +130,8 @@ class Posterior(eqx.Module):
         points, batch = self._read(candidates, "candidates")
         if len(batch) != 1:
             raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
-        k, limit = inputs.as_count(k, "k", most=batch[0]), self._limit(max_steps)
+        k = inputs.as_count(k, "k", most=batch[0])
+        limit = self._limit(max_steps)
         result = self._run(greatest, audited(self.model, points), library(limit).max(limit), k=k)
         lost = self.model.matrix.perturbation
         return reported(as_arrays(result), result.bounds.certified, lost, throw)
@@ -159,14 +160,17 @@ class Posterior(eqx.Module):
             raise ValueError(f"The posterior has {has}. Give targets for all points or for none.")
         if noise is None and self.noise is None:
             raise ValueError("The posterior has one noise for each point, so update needs noise.")
-        count, model, values = math.prod(batch), self.model, self.targets
+        count = math.prod(batch)
+        model = self.model
+        values = self.targets
         if targets is not None and (targets := inputs.as_array(targets, "targets")).shape == batch:
             targets = library(targets).asarray(targets).reshape(-1)
         new = read_observations(new, targets, self.noise if noise is None else noise, self.dtype)
         if count == 0:
             return self
         if is_traced(model.matrix.points):
-            start, size = model.size, model.size + count
+            start = model.size
+            size = model.size + count
         else:
             start = int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1]).max(initial=-1)) + 1
             size = model.size if start + count <= model.size else bucket(start + count)
@@ -288,7 +292,8 @@ def posterior_for(
     """`posterior`, for one question about `test` that takes so many `solves` for each point."""
     matrix, points = read_prior(kernel, train, test, kept=solves is None)
     given = read_observations(points, targets, noise, matrix.dtype)
-    count, queries = len(given.noise), math.inf
+    count = len(given.noise)
+    queries = math.inf
     size = count if is_traced(matrix, noise) or under_jit() else bucket(count)
     if targets is not None:
         targets = jax.device_put(padded(given.targets, size))

@@ -93,7 +93,8 @@ def linear_solve(model: Model, solver: Solver, b: Columns) -> Columns:
 
     def solve(_: Any, b: Columns) -> Columns:
         peak = jnp.abs(b).max(axis=0, keepdims=True) * fixed.unit
-        scale, goal = jnp.where(peak > 0, peak, 1), lambda gauss: epsilon(b) ** 1.5 * gauss
+        scale = jnp.where(peak > 0, peak, 1)
+        goal = lambda gauss: epsilon(b) ** 1.5 * gauss
         return iterate(fixed, solver, b / scale, goal, default_max_steps(len(b)))[0] * scale
 
     return lax.custom_linear_solve(model.multiply, b, solve, symmetric=True)

@@ -34,7 +34,8 @@ def sweep(program: Callable[[Any, T, Array], T], items: Any, old: T, wanted: Any
     if not len(wanted):
         return old
     if not is_traced(items, old, wanted):
-        places, new = np.flatnonzero(wanted), jax.tree.map(np.array, old)
+        places = np.flatnonzero(wanted)
+        new = jax.tree.map(np.array, old)
         size = next((size for size in sizes if 2 * size >= len(places)), sizes[-1])
         for start in range(0, len(places), size):
             some = places[start : start + size]
@@ -59,14 +60,16 @@ def sweep(program: Callable[[Any, T, Array], T], items: Any, old: T, wanted: Any
 
 def derivative_of(function: Callable[[Any], Array], arguments: Any, like: Array) -> Array:
     """Zeros with the derivatives of `function(arguments)`, which only differentiating runs."""
-    shape, dtype = like.shape, like.dtype
+    shape = like.shape
+    dtype = like.dtype
 
     @jax.custom_jvp
     def zeros(arguments: Any) -> Array:
         return jnp.zeros(shape, dtype)
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Any]:
-        zero, change = zeros(primals[0]), change_in(function, primals[0], tangents[0])
+        zero = zeros(primals[0])
+        change = change_in(function, primals[0], tangents[0])
         return zero, SymbolicZero(jax.typeof(zero)) if change is None else change
 
     zeros.defjvp(rule, symbolic_zeros=True)

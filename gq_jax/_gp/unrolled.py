@@ -24,7 +24,8 @@ def _chain(terms: Array) -> Array:
 
 def _rewritten(jaxpr: Any) -> Any:
     def of(equation: Any) -> Any:
-        name, inner = equation.primitive.name, equation.params.get("jaxpr")
+        name = equation.primitive.name
+        inner = equation.params.get("jaxpr")
         if name == "jit" and isinstance(inner, ClosedJaxpr):
             inner = ClosedJaxpr(_rewritten(inner.jaxpr), inner.consts)
             return equation.replace(params={**equation.params, "jaxpr": inner})

@@ -57,7 +57,8 @@ class Found(NamedTuple):
     @staticmethod
     def blank(count: int, dtype: Any) -> "Found":
         """Nothing yet."""
-        real, whole = np.zeros(count, dtype), np.zeros(count, np.int32)
+        real = np.zeros(count, dtype)
+        whole = np.zeros(count, np.int32)
         return Found(real, real + np.inf, real, whole, whole + _OPEN, whole == 0, whole > 0)
 
     def checked(self, model: Model, change: Any = None) -> Bounds:
@@ -73,9 +74,11 @@ class Found(NamedTuple):
 def _attempt(
     kind: str, model: Model, solver: Solver, items: Any, old: Found, wanted: Any, explained: Any
 ) -> Found:
-    (points, question), eps = items, epsilon(model)
+    points, question = items
+    eps = epsilon(model)
     asked = queries(model, points)
-    prior, steps = asked.prior.value, old.steps
+    prior = asked.prior.value
+    steps = old.steps
     if kind == "iterate":
         least = jnp.maximum(eps / 8, eps**2 * model.trace) * prior
 
@@ -87,7 +90,8 @@ def _attempt(
         x, taken, cut_short = iterate(
             model, solver, asked.k.T, goal, question.max_steps - steps, wanted
         )
-        new, steps = variance_from(model, asked, with_accurate_product(model, x)), steps + taken
+        new = variance_from(model, asked, with_accurate_product(model, x))
+        steps = steps + taken
     elif kind == "accurate":
         new = variance_from(
             model, asked, with_accurate_product(model, solver.solve(model, asked.k.T))
@@ -110,7 +114,8 @@ def _attempt(
     status = jnp.where(jnp.isfinite(prior), status, code(Status.NONFINITE))
     status = jnp.maximum(status, jnp.maximum(model.status, solver.status))
     lost = status >= _FAULT
-    lower, upper = jnp.where(lost, 0, lower), jnp.where(lost, jnp.inf, upper)
+    lower = jnp.where(lost, 0, lower)
+    upper = jnp.where(lost, jnp.inf, upper)
     close = within_tolerance(lower, upper, question.rtol, question.atol)
     close |= spent & (upper - lower <= question.forgiven * prior)
     value = jnp.where(lost, jnp.nan, value)
@@ -157,13 +162,16 @@ def variances(model: Model, solver: Solver, points: TestPoints, question: Stoppi
 
 def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k: int) -> TopK:
     """The k points with the greatest variance. One that is ruled out takes no more work."""
-    count, xp = len(points.rows), library(points)
+    count = len(points.rows)
+    xp = library(points)
     found, size = Found.blank(count, model.dtype), count if is_traced(points) else bucket(count)
     whole = lambda found: jax.tree.map(lambda a: padded(a, size), found)
     if k == 0:
-        nobody, none = Found.blank(0, model.dtype).checked(model), np.zeros(0, np.int32)
+        nobody = Found.blank(0, model.dtype).checked(model)
+        none = np.zeros(0, np.int32)
         return TopK(none, nobody, none > 0, found.steps, code(Status.OK))  # type: ignore
-    still, each = fixed((model, solver, points)), lambda a: xp.full(count, a, model.dtype)
+    still = fixed((model, solver, points))
+    each = lambda a: xp.full(count, a, model.dtype)
 
     def go_on(kind: str, found: Found, wanted: Any, rtol: float = 0, bar: Any = -np.inf) -> Found:
         limit = xp.full(count, max_steps, np.int32)

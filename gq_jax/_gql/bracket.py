@@ -29,7 +29,8 @@ class Bracket(NamedTuple):
 
 def first_bracket(rr: Array, nodes: Nodes, depth: ArrayLike) -> Bracket:
     """Bounds before any product. A sum of the vector's terms errs by `depth` units of rounding."""
-    slack, zero = epsilon(rr) * (depth + 2), jnp.zeros_like(rr)
+    slack = epsilon(rr) * (depth + 2)
+    zero = jnp.zeros_like(rr)
     status = jnp.where(jnp.isfinite(rr), code(Status.OK), code(Status.NONFINITE))
     return Bracket(
         lower=rr / nodes.greatest * (1 - slack),
@@ -46,7 +47,8 @@ def guessed_bracket(gauss: Array, xx: Array, rr: Array, nodes: Nodes, depth: Arr
     rest = first_bracket(rr, nodes, depth)
     rounding = nodes.backward_error * xx + epsilon(rr) * depth * gauss
     upper = gauss + rounding + jnp.maximum(rest.upper, rr / nodes.left)
-    rules, norms = rest.rules._replace(gauss=gauss), rest.norms._replace(xx=xx)
+    rules = rest.rules._replace(gauss=gauss)
+    norms = rest.norms._replace(xx=xx)
     return Bracket(gauss - rounding + rest.lower, upper, rules, norms, rest.steps, rest.status)
 
 
@@ -68,7 +70,9 @@ def tighten(
         solving: go on until x stops improving, which is long after the form does.
     """
     rules, outside = update_rules(old.rules, step, nodes)
-    gauss, norms, steps = rules.gauss, old.norms.update(step), old.steps + 1
+    gauss = rules.gauss
+    norms = old.norms.update(step)
+    steps = old.steps + 1
     rest = step.rr / rules.left
     rest = rest if remainder is None else jnp.minimum(rest, remainder)
 
@@ -76,14 +80,16 @@ def tighten(
     by_products = nodes.backward_error * norms.xx if by_products is None else by_products
     lower = (gauss + step.rr / rules.right) * (1 - by_sums) - by_products
     upper = jnp.where(nodes.sound, (gauss + rest) * (1 + by_sums) + by_products, jnp.inf)
-    lower, upper = jnp.maximum(old.lower, lower), jnp.minimum(old.upper, upper)
+    lower = jnp.maximum(old.lower, lower)
+    upper = jnp.minimum(old.upper, upper)
 
     floor = solution_rounding(norms.xx, steps, nodes) ** 2 if solving else jnp.inf
     spent = rest <= jnp.minimum(by_products + by_sums * gauss, floor) / 8
     status = _diagnose(old, step, norms, nodes, outside | (lower > upper), spent)
 
     # Gauss needs no spectral interval, so it outlives a false one.
-    refuted, flat = status == code(Status.BAD_SPECTRUM), step.curvature <= 0
+    refuted = status == code(Status.BAD_SPECTRUM)
+    flat = step.curvature <= 0
     gauss_only = jnp.maximum(gauss * (1 - by_sums) - by_products, 0)
     lower = jnp.where(refuted, gauss_only, jnp.where(flat, old.lower, lower))
     upper = jnp.where(refuted, jnp.inf, jnp.where(flat, old.upper, upper))
@@ -94,7 +100,8 @@ def _diagnose(
     old: Bracket, step: Scalars, norms: Norms, nodes: Nodes, refuted: Array, spent: Array
 ) -> Array:
     """The status after a step: the first of these endings that applies."""
-    flat, finite = step.curvature <= 0, jnp.isfinite(step.curvature + step.rr + norms.xx)
+    flat = step.curvature <= 0
+    finite = jnp.isfinite(step.curvature + step.rr + norms.xx)
     negative = step.curvature < -8 * nodes.backward_error * old.norms.pp
     status = first_fault(old.status, ~finite, Status.NONFINITE)
     status = first_fault(status, negative | flat & (nodes.probe > 0), Status.NOT_POSITIVE_DEFINITE)

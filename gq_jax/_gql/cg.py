@@ -103,7 +103,8 @@ def preconditioned(op: Operator, e: Array, r: Columns) -> Columns:
 
 def dots(a: Columns, b: Columns) -> Float[Array, " w"]:
     """The inner product of each pair of columns."""
-    n, slices = a.shape[0], 1
+    n = a.shape[0]
+    slices = 1
     while n // slices >= 512:
         slices *= 8
     # What does not divide is cut off first. Cut later, it makes XLA store or repeat the terms.

@@ -68,12 +68,15 @@ def apply_rule(
     """
     if f.kind == "exp":
         terms = jnp.exp(log_weights + nodes)
-        derivatives, rooted = terms, jnp.exp(log_weights / 2 + nodes)
+        derivatives = terms
+        rooted = jnp.exp(log_weights / 2 + nodes)
     else:
-        weights, derivative = jnp.exp(log_weights), jnp.abs(f.derivative(nodes))
+        weights = jnp.exp(log_weights)
+        derivative = jnp.abs(f.derivative(nodes))
         terms = jnp.where(weights > 0, weights * f(nodes), 0)
         derivative = jnp.where(weights > 0, derivative, 0)
-        derivatives, rooted = weights * derivative, jnp.sqrt(weights) * derivative
+        derivatives = weights * derivative
+        rooted = jnp.sqrt(weights) * derivative
     # For an operator monotone f the worst change is a multiple of the identity. For the others
     # it may turn u towards f'(A) u.
     sensitivity = derivatives.sum()
@@ -85,8 +88,10 @@ def apply_rule(
 
 def divided_differences(f: Integrand, nodes: Float[Array, " m"]) -> Float[Array, "m m"]:
     """`(f(x) - f(y)) / (x - y)` for every two nodes, or the derivative if that would cancel."""
-    values, derivatives = f(nodes), f.derivative(nodes)
-    rise, run = values[:, None] - values[None], nodes[:, None] - nodes[None]
+    values = f(nodes)
+    derivatives = f.derivative(nodes)
+    rise = values[:, None] - values[None]
+    run = nodes[:, None] - nodes[None]
     small = epsilon(nodes) ** (1 / 3)
     scale = jnp.abs(nodes)[:, None] + jnp.abs(nodes)[None]
     if f.kind == "exp":

@@ -66,7 +66,8 @@ class Lanczos(NamedTuple):
     def of(fA: MatrixFunction) -> "Lanczos":
         """Place the nodes. No later step can move one, so the left stands well back."""
         scaling = gql.scaling_of(fA.op)
-        nodes, scaled = scaling.nodes, fA.op.preconditioner is None
+        nodes = scaling.nodes
+        scaled = fA.op.preconditioner is None
         unit = power(scaling.exponent if scaled else 0 * scaling.exponent, nodes.left)
         return Lanczos(fA, scaling, jnp.maximum(nodes.probe, nodes.left / 2), unit)
 
@@ -76,7 +77,9 @@ class Lanczos(NamedTuple):
 
     def step(self, state: State, active: Bool[Array, " w"]) -> tuple[State, Scalars]:
         """One product. The residual keeps its first length, so it never underflows."""
-        e, rr, steps = self.scaling.exponent, state.bracket.rules.rr, state.bracket.steps
+        e = self.scaling.exponent
+        rr = state.bracket.rules.rr
+        steps = state.bracket.steps
         (r, p, _, _), step, _ = cg_step(self.fA.op, e, state.vectors, rr, steps, active)
         back = jnp.where(active & (step.beta > 0), lax.rsqrt(step.beta), 1)[None]
         return state._replace(vectors=state.vectors._replace(r=r * back, p=p * back)), step
@@ -96,18 +99,22 @@ def at_size(function: Callable[[int], Any], rows: Array, most: int, skip: Array)
 
 def _extend(run: Lanczos, old: Jacobi, step: Scalars) -> Jacobi:
     """Add the row that a step gives."""
-    alpha, beta = step.alpha, step.beta
-    nodes, bounded = run.scaling.nodes, run.fA.f.kind != "other"
+    alpha = step.alpha
+    beta = step.beta
+    nodes = run.scaling.nodes
+    bounded = run.fA.f.kind != "other"
     left, below = radau_pivot(old.left, run.left_node, step)
     right, above = radau_pivot(old.right, nodes.right, step)
-    probed, capped = nodes.probe == run.left_node, jnp.isfinite(nodes.right)
+    probed = nodes.probe == run.left_node
+    capped = jnp.isfinite(nodes.right)
     outside = (probed & (below <= 0)) | (capped & (above >= 0))
     status = first_fault(old.status, ~jnp.isfinite(alpha + beta), Status.NONFINITE)
     status = first_fault(status, (alpha <= 0) & nodes.sound, Status.NOT_POSITIVE_DEFINITE)
     status = first_fault(status, alpha <= 0, Status.PRECISION_LIMIT)
     status = first_fault(status, outside & bounded, Status.BAD_SPECTRUM)
     status = first_fault(status, beta == 0, Status.PRECISION_LIMIT)
-    column, k = jnp.arange(alpha.size), old.steps
+    column = jnp.arange(alpha.size)
+    k = old.steps
     growth = 2 * jnp.log(jnp.abs(jnp.where(capped, above, 1))) - jnp.log(beta)
     last_square = old.last_square + growth
     new = Jacobi(
@@ -129,8 +136,11 @@ def _rules(run: Lanczos, column: Jacobi, skip: Array) -> tuple[Array, Array]:
 
     Gauss stands in for the right rule when no right node is proved, and for both with no bounds.
     """
-    f, nodes, k = run.fA.f, run.scaling.nodes, column.steps
-    eps, most = epsilon(column.diagonal), column.diagonal.size
+    f = run.fA.f
+    nodes = run.scaling.nodes
+    k = column.steps
+    eps = epsilon(column.diagonal)
+    most = column.diagonal.size
 
     def rule(pivot: Array, on_right: Array) -> tuple[Array, Array]:
         radau = jnp.isfinite(pivot)
@@ -164,11 +174,14 @@ def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> 
     f = run.fA.f
     skip = ~wanted | (jacobi.status >= code(Status.BAD_SPECTRUM)) | (jacobi.steps == 0)
     values, roundings = lax.map(lambda item: _rules(run, *item), (jacobi, skip))
-    (left, right), (left_pad, right_pad) = values.T, roundings.T
+    left, right = values.T
+    left_pad, right_pad = roundings.T
     ended = jacobi.status != code(Status.OK)
     if f.kind == "other":  # the change since the last look stands in for the error
         gap = jnp.where(ended, 0, jnp.where(old.steps > 0, jnp.abs(right - old.value), jnp.inf))
-        lower, upper, value = right - gap - right_pad, right + gap + right_pad, right
+        lower = right - gap - right_pad
+        upper = right + gap + right_pad
+        value = right
         finite = ~jnp.isnan(right)
     else:
         gap = jnp.abs(left - right)
@@ -176,14 +189,17 @@ def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> 
         value = jnp.where(jnp.isfinite(value), value, left)
         left_pad = jnp.where(jacobi.left_holds, left_pad, jnp.inf)
         if f.left_rule_is_lower:
-            lower, upper = left - left_pad, right + right_pad
+            lower = left - left_pad
+            upper = right + right_pad
         else:
-            lower, upper = right - right_pad, left + left_pad
+            lower = right - right_pad
+            upper = left + left_pad
         exhausted = (jacobi.steps > 0) & (jacobi.all_squares == jnp.inf)
         signed = exhausted | (jacobi.steps > max(int(f.power // 2), 0))
         lower = jnp.fmax(old.lower, jnp.where(signed, lower, -jnp.inf))
         upper = jnp.fmin(old.upper, jnp.where(signed, upper, jnp.inf))
-        gap, finite = jnp.where(signed, gap, jnp.inf), jnp.isfinite(jnp.fmin(left, right))
+        gap = jnp.where(signed, gap, jnp.inf)
+        finite = jnp.isfinite(jnp.fmin(left, right))
     status = jnp.where(finite, jacobi.status, code(Status.NONFINITE))
     status = first_fault(status, gap <= roundings.min(axis=1) / 4, Status.PRECISION_LIMIT)
     lost = status >= code(Status.BAD_SPECTRUM)
@@ -208,11 +224,14 @@ def integrate(
 ) -> tuple[FormInterval, Jacobi, Trail | None]:
     """Bounds on the form of each column, refined until they are close enough. It fills a trail."""
     state, nodes = run.start(columns), run.scaling.nodes
-    mass, e = state.bracket.rules.rr, 2 * state.exponent
+    mass = state.bracket.rules.rr
+    e = 2 * state.exponent
     if run.fA.op.preconditioner is not None:
         e = gql.form_exponent(state)
-    zero, steps = jnp.zeros_like(mass), jnp.zeros(mass.shape, np.int32)
-    status, rows = state.bracket.status, jnp.zeros((mass.size, max_steps + 1), mass.dtype)
+    zero = jnp.zeros_like(mass)
+    steps = jnp.zeros(mass.shape, np.int32)
+    status = state.bracket.status
+    rows = jnp.zeros((mass.size, max_steps + 1), mass.dtype)
     holds = jnp.broadcast_to(nodes.sound, mass.shape)
     jacobi = Jacobi(
         rows, rows, zero + run.left_node, zero + nodes.right, holds, zero, zero, steps, status

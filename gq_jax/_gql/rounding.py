@@ -25,7 +25,9 @@ class Norms(NamedTuple):
 
     def update(self, step: Scalars) -> "Norms":
         """The norms after a step."""
-        (xx, xp, pp), alpha, beta = self, step.alpha, step.beta
+        xx, xp, pp = self
+        alpha = step.alpha
+        beta = step.beta
         xx = xx + alpha * (2 * xp + alpha * pp)
         return Norms(xx, beta * (xp + alpha * pp), step.rr + beta * beta * pp)
 

@@ -40,7 +40,8 @@ def place_nodes(least: Array, greatest: Array, error: Array, evenness: Array | N
     its greatest, which lowers the floor so that small items are not mistaken for rounding.
     """
     xp = namespace(least, greatest, error)
-    eps, semidefinite = epsilon(least), evenness is not None
+    eps = epsilon(least)
+    semidefinite = evenness is not None
     left = least * (1 - eps**0.5) - 2 * error
     sound = left > xp.maximum(error, least / 2) if semidefinite else left > error
     floor = xp.maximum(least / 2, eps / 16 * (1 if evenness is None else evenness))
@@ -76,7 +77,8 @@ def update_rules(old: Rules, step: Scalars, nodes: Nodes) -> tuple[Rules, Array]
     left, left_margin = radau_pivot(old.left, nodes.left, step)
     probe, probe_margin = radau_pivot(old.probe, nodes.probe, step)
     right, right_margin = radau_pivot(old.right, nodes.right, step)
-    probed, capped = nodes.probe > 0, jnp.isfinite(nodes.right)
+    probed = nodes.probe > 0
+    capped = jnp.isfinite(nodes.right)
     # A Ritz value between the two left nodes is rounding, so the probe takes over. With no room
     # for a probe the recurrence restarts from its node, which is always a valid pivot.
     left = jnp.where(left_margin > 0, left, jnp.where(probed, probe, nodes.left))
@@ -98,13 +100,15 @@ class Textbook(NamedTuple):
     @staticmethod
     def start(rr: Array, low: Array, high: Array) -> "Textbook":
         """Iterate zero, which needs no product."""
-        upper, ones = jnp.where(rr == 0, 0, rr / low), jnp.ones_like(rr)
+        upper = jnp.where(rr == 0, 0, rr / low)
+        ones = jnp.ones_like(rr)
         nodes = (low * ones, high * ones)
         return Textbook(jnp.zeros_like(rr), rr / high, upper, upper, nodes, nodes)
 
     def update(self, rr: Array, step: Scalars) -> "Textbook":
         """The iterate after a step from the squared residual `rr`."""
-        (low, high), alpha = self.nodes, step.alpha
+        low, high = self.nodes
+        alpha = step.alpha
         gauss = self.gauss + alpha * rr
         left, below = radau_pivot(self.pivots[0], low, step)
         right, above = radau_pivot(self.pivots[1], high, step)

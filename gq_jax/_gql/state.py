@@ -82,8 +82,10 @@ class State(NamedTuple):
     shown: Any = None
     flushed: Array | None = None  # how far underflow in the vector can have moved the form
 
-    gauss, radau_right = _shown("gauss"), _shown("radau_right")
-    lobatto, radau_left = _shown("lobatto"), _shown("radau_left")
+    gauss = _shown("gauss")
+    radau_right = _shown("radau_right")
+    lobatto = _shown("lobatto")
+    radau_left = _shown("radau_left")
     lower, upper, steps, status = map(_shown, ("lower", "upper", "steps", "status"))
 
     def __repr__(self) -> str:
@@ -95,8 +97,10 @@ def start(
 ) -> State:
     """Iterate zero, which takes no product. `basis` is how many residuals to keep."""
     # Callers hold their vectors as rows, and reading them that way halves the cost of a start.
-    e, plain = exponent(lax.stop_gradient(jnp.abs(columns.T).max(1))), op.preconditioner is None
-    rows, r = columns.T * power(-e, columns)[:, None], columns * power(-e, columns)[None]
+    e = exponent(lax.stop_gradient(jnp.abs(columns.T).max(1)))
+    plain = op.preconditioner is None
+    rows = columns.T * power(-e, columns)[:, None]
+    r = columns * power(-e, columns)[None]
     p = preconditioned(op, scaling.exponent, r)
     rr = jax.vmap(lambda a, b: dots(a[:, None], b[:, None])[0])(rows, rows if plain else p.T)
     # The preconditioner's own rounding is sized by the backward error of `M^-1 A`.
@@ -116,9 +120,12 @@ def start(
 
 def step(op: Operator, state: State, active: Bool[Array, " w"], *, solving: bool = False) -> State:
     """One iteration of Algorithm 1, and so one product. Forms that are not active stay put."""
-    (e, nodes, _), old, rr = state.scaling, state.bracket, state.bracket.rules.rr
+    e, nodes, _ = state.scaling
+    old = state.bracket
+    rr = state.bracket.rules.rr
     vectors, scalars, q = cg_step(op, e, state.vectors, rr, old.steps, active)
-    measured, rounding = state.measured, None
+    measured = state.measured
+    rounding = None
     if op.preconditioner and measured and vectors.x is not None:
         weights = op.preconditioner.error_weights(op.spectrum.backward_error) * power(-e, q)
         measured = measured.update(state.vectors, vectors.x, q, rr, scalars.alpha, weights)
@@ -144,7 +151,8 @@ def form_exponent(state: State) -> Int[Array, " w"]:
 
 def read(state: State) -> FormInterval:
     """The bounds so far, in the caller's units."""
-    bracket, error = state.bracket, solution_error(state.bracket, state.scaling.nodes)
+    bracket = state.bracket
+    error = solution_error(state.bracket, state.scaling.nodes)
     found = FormInterval(*ends(bracket), estimate(bracket), error, bracket.steps, bracket.status)
     return unscaled(found, form_exponent(state))
 
@@ -159,7 +167,8 @@ def unscaled(found: FormInterval, e: Array) -> FormInterval:
 
 def solution(state: State) -> Columns:
     """`A^-1 u` by the right Radau rule. Its squared A-norm error is at most the bounds' gap."""
-    (_, p, x, _), status = state.vectors, state.bracket.status
+    _, p, x, _ = state.vectors
+    status = state.bracket.status
     assert x is not None
     x += jnp.where(status < code(Status.BAD_SPECTRUM), 1 / state.bracket.rules.right, 0)[None] * p
     x = rescale(x, (state.exponent - state.scaling.exponent)[None])

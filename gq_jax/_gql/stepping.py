@@ -45,10 +45,13 @@ class History(eqx.Module):
 def _publish(shape: tuple[int, ...], state: State) -> State:
     """Fill in the public fields, and move the batch to the leading axes, where `vmap` has it."""
     assert state.textbook is not None and state.flushed is not None
-    found, e, rules = gql.read(state), gql.form_exponent(state), state.textbook[:4]
+    found = gql.read(state)
+    e = gql.form_exponent(state)
+    rules = state.textbook[:4]
     lost = found.status >= code(Status.NOT_POSITIVE_DEFINITE)
     gauss, right, left, lobatto = (jnp.where(lost, jnp.nan, rescale(rule, e)) for rule in rules)
-    lower, upper = found.lower - state.flushed, found.upper + state.flushed
+    lower = found.lower - state.flushed
+    upper = found.upper + state.flushed
     shown = History(gauss, right, left, lobatto, lower, upper, found.steps, found.status)
     leading = lambda a: jnp.moveaxis(a, -1, 0).reshape(shape + a.shape[:-1])
     scaling = jax.tree.map(lambda a: jnp.broadcast_to(a, shape), state.scaling)

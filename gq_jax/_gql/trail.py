@@ -52,6 +52,8 @@ class Trail(NamedTuple):
 
     def restore(self, state: State, k: Array) -> State:
         """The state with the vectors of step k, if they were kept."""
-        kept, (r, p) = jnp.any(self.steps == k), self.pairs[jnp.argmax(self.steps == k)]
-        r, p = jnp.where(kept, r, state.vectors.r), jnp.where(kept, p, state.vectors.p)
+        kept = jnp.any(self.steps == k)
+        r, p = self.pairs[jnp.argmax(self.steps == k)]
+        r = jnp.where(kept, r, state.vectors.r)
+        p = jnp.where(kept, p, state.vectors.p)
         return state._replace(vectors=state.vectors._replace(r=r, p=p))

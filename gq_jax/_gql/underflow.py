@@ -19,9 +19,12 @@ from .state import FormInterval
 
 def _examine(vectors: Array) -> tuple[Array, Array, Array]:
     """Whether each vector is faint, whether it is nonzero, and an e with all of it under 2**e."""
-    info, vectors = jnp.finfo(vectors.dtype), lax.stop_gradient(vectors)
-    bits, limit = magnitude_bits(vectors), magnitude_bits(np.array([info.tiny]))[0]
-    size, flushed = jnp.abs(vectors).max(axis=-1), (bits != 0) & (bits <= limit)
+    info = jnp.finfo(vectors.dtype)
+    vectors = lax.stop_gradient(vectors)
+    bits = magnitude_bits(vectors)
+    limit = magnitude_bits(np.array([info.tiny]))[0]
+    size = jnp.abs(vectors).max(axis=-1)
+    flushed = (bits != 0) & (bits <= limit)
     faint = flushed.any(axis=-1) & (size < least_clear(vectors.dtype))
     return faint, faint | (size > 0), exponent(jnp.maximum(size, info.tiny)) + 2
 
@@ -32,8 +35,10 @@ def flush_error(u: Array, v: Array, least: Array) -> Array:
     Each of the n entries moves by at most `2 tiny`. The result is a power of two, so that no step
     underflows, and is zero unless a vector is faint.
     """
-    (u_faint, u_some, eu), (v_faint, v_some, ev) = _examine(u), _examine(v)
-    info, least = jnp.finfo(u.dtype), lax.stop_gradient(least)
+    u_faint, u_some, eu = _examine(u)
+    v_faint, v_some, ev = _examine(v)
+    info = jnp.finfo(u.dtype)
+    least = lax.stop_gradient(least)
     e = jnp.maximum(jnp.where(u_faint, ev, info.minexp), jnp.where(v_faint, eu, info.minexp))
     e += info.minexp + math.ceil(math.log2(u.shape[-1])) + 4 - exponent(least)
     error = power(jnp.clip(e, info.minexp, info.maxexp - 1), u)
@@ -44,7 +49,8 @@ def flush_error(u: Array, v: Array, least: Array) -> Array:
 def allowing_for_flush(found: FormInterval, u: Array, least: Array) -> tuple[FormInterval, Array]:
     """The interval of `u^T A^-1 u` for the vectors as they were given, and which ones are faint."""
     moved = flush_error(u, u, least)
-    faint, tiny = moved > 0, float(jnp.finfo(u.dtype).tiny)
+    faint = moved > 0
+    tiny = float(jnp.finfo(u.dtype).tiny)
     # `A^-1 d` has an A-norm of at most `|d| / sqrt(least)`.
     strayed = tiny * jnp.maximum(4 * u.shape[-1] ** 0.5 * lax.rsqrt(lax.stop_gradient(least)), 1)
     lower = jnp.where(faint & (found.lower >= 0), jnp.maximum(found.lower - moved, 0), found.lower)

@@ -185,14 +185,16 @@ def _katz(
     graph: Graph, alpha: Any, b: np.ndarray, question: Goal, max_steps: Any, throw: bool
 ) -> Any:
     """`B = alpha A^T`."""
-    alpha, cast = _scalar(alpha, "alpha"), graph.dtype.type
+    alpha = _scalar(alpha, "alpha")
+    cast = graph.dtype.type
     unit, links, rounding = _links(graph, 0.0)
     # Conjugate gradients soon expose an alpha that is too large. The power series would not.
     radius = None if graph.symmetric else estimate_radius(graph)
     admissible = (alpha >= 0) & (alpha < np.inf)
     if radius is not None:
         admissible &= alpha * radius[0] < 1 - _MARGIN
-    top, limits = float(b.max()), np.finfo(graph.dtype)
+    top = float(b.max())
+    limits = np.finfo(graph.dtype)
     if not limits.tiny / limits.eps < top < limits.max * limits.eps:
         raise ValueError(f"beta reaches {top:.3g}, too extreme for {graph.dtype}. Rescale it.")
     with np.errstate(over="ignore"):
@@ -219,7 +221,8 @@ def _pagerank(
     graph: Graph, alpha: Any, b: np.ndarray, question: Goal, max_steps: Any, throw: bool
 ) -> Any:
     """`B = alpha A^T D^-1`. Restarts from dangling nodes only scale the solution."""
-    alpha, cast = _scalar(alpha, "alpha"), graph.dtype.type
+    alpha = _scalar(alpha, "alpha")
+    cast = graph.dtype.type
     if not is_traced(alpha) and alpha >= 1:
         raise ValueError(f"alpha is {alpha}, but PageRank's limit is 1. Pass an alpha under that.")
     unit, links, rounding = _links(graph, graph.degree_error())
@@ -304,7 +307,8 @@ def _order(graph: Graph, k: int) -> Goal:
 
 def _tolerance(graph: Graph, b: np.ndarray, nodes: Any, rtol: Any, atol: Any) -> Goal:
     rtol, atol = inputs.as_tolerances(rtol, atol, graph.dtype)
-    rtol, atol = _scalar(rtol, "rtol"), _scalar(atol, "atol")
+    rtol = _scalar(rtol, "rtol")
+    atol = _scalar(atol, "atol")
     floor = np.float64(not _is_even(b))
     return Goal(nodes=node_indices(graph, nodes, "nodes"), rtol=rtol, atol=atol, floor=floor)
 

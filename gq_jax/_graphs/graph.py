@@ -75,10 +75,13 @@ def read_graph(adjacency: Any, weight: Weight) -> Graph:
             f"{heaviest if lightest >= 0 else lightest}. Drop those edges or give them a weight."
         )
     if weight is None and weights.nnz and labels is None:
-        weights, lightest, heaviest = weights.sign(), 1.0, 1.0
+        weights = weights.sign()
+        lightest = 1.0
+        heaviest = 1.0
     uniform = lightest >= heaviest
     dtype = inputs.working_dtype(adjacency.dtype)
-    symmetric, half = _is_symmetric(weights, uniform), inputs.half_dtype(adjacency.dtype)
+    symmetric = _is_symmetric(weights, uniform)
+    half = inputs.half_dtype(adjacency.dtype)
     return Graph(weights, heaviest, uniform, symmetric, labels, dtype, half)
 
 
@@ -91,7 +94,8 @@ def _require_concrete(value: Any, name: str) -> None:
 
 
 def _from_networkx(graph: Any, labels: tuple[Hashable, ...], weight: Weight) -> Any:
-    index, n = {label: i for i, label in enumerate(labels)}, len(labels)
+    index = {label: i for i, label in enumerate(labels)}
+    n = len(labels)
     edges = graph.edges(data=True)
     if callable(weight):
         weighed = ((index[a], index[b], weight(a, b, data)) for a, b, data in edges)

@@ -83,7 +83,8 @@ def effective_resistance(
 
 def _resistance(form: FormInterval, question: Any) -> FormInterval:
     """The resistances. One between components, whose vector is zero, is infinite."""
-    found, apart = SINGLE.finish(form, question), question[2] > 0
+    found = SINGLE.finish(form, question)
+    apart = question[2] > 0
     ends = (jnp.maximum(found.lower, 0), found.upper, found.value)
     known = apart & (found.status != code(Status.NONFINITE))
     return FormInterval(*(jnp.where(known, jnp.inf, end) for end in ends), *found[3:])  # type: ignore

@@ -64,7 +64,8 @@ class Ranking(Scores):
     ties: Bool[Array, " k"]
 
     def _summary(self) -> str:
-        labels, ties = self.labels, int(np.sum(np.asarray(self.ties)))
+        labels = self.labels
+        ties = int(np.sum(np.asarray(self.ties)))
         shown = ", ".join(map(repr, labels[:10])) + (", ..." if len(labels) > 10 else "")
         return f"[{shown}], {ties or 'no'} {'tie' if ties == 1 else 'ties'}"
 
@@ -96,17 +97,16 @@ class Goal(eqx.Module):
         if self.k is not None:
             real = lambda a: jnp.where(walks.real, a, -1)
             top, ties, _ = standings(real(lower), real(upper), real(value), self.k)
-            radius, gap = (upper[top] - lower[top]) / 2, -jnp.diff(value[top])
+            radius = (upper[top] - lower[top]) / 2
+            gap = -jnp.diff(value[top])
             return top, ties, jnp.max((radius[1:] + radius[:-1]) / gap, initial=1)
         assert self.nodes is not None
         rtol, atol, floor = (
             jnp.asarray(a, lower.dtype) for a in (self.rtol, self.atol, self.floor)
         )
-        atol, low, high = (
-            atol + rtol * floor * walks.mean(lower),
-            lower[self.nodes],
-            upper[self.nodes],
-        )
+        atol = atol + rtol * floor * walks.mean(lower)
+        low = lower[self.nodes]
+        high = upper[self.nodes]
         shortfall = jnp.max((high - low) / (atol + rtol * high), initial=1)
         return self.nodes, ~within_tolerance(low, high, rtol, atol), shortfall
 
@@ -122,17 +122,20 @@ class _Outcome(NamedTuple):
 
 def _scores(system: WalkSums, lower: Vector, upper: Vector, y: Vector) -> tuple[Vector, ...]:
     """Scale bounds on y to bounds on the scores."""
-    info, (least, most) = jnp.finfo(y.dtype), system.scale
+    info = jnp.finfo(y.dtype)
+    least, most = system.scale
     eps = float(info.eps)
     if system.leak is not None:
         # The sum of y is bounded directly, and as what it would be with no leak less what leaks.
         slack = eps * (2 * depth(y[:, None]) + 24)  # for these sums, and that in `leak`
-        low, high = lower * (1 - slack), upper * (1 + slack)
+        low = lower * (1 - slack)
+        high = upper * (1 + slack)
         both = jnp.stack([low, high, system.leak * low, system.leak * high], axis=1)
         low, high, leaks_low, leaks_high = dots(both, jnp.ones_like(both))
         small = jnp.fmax(low, (1 - slack - leaks_high) / most)
         large = jnp.fmin(high, (1 + slack - leaks_low) / least)
-        least, most = 1 / large, 1 / small
+        least = 1 / large
+        most = 1 / small
     lower = jnp.minimum(lower * (least * (1 - 3 * eps)), info.max)
     upper = jnp.maximum(upper * (most * (1 + 3 * eps)), info.tiny)
     value = jnp.where(jnp.isfinite(upper), y * (least / 2 + most / 2), lower)
@@ -145,7 +148,8 @@ def _conclude(
 ) -> _Outcome:
     lower, upper, _ = bracket(system.walks, system.b, last, witness)
     if known is not None:
-        lower, upper = jnp.maximum(lower, known[0]), jnp.minimum(upper, known[1])
+        lower = jnp.maximum(lower, known[0])
+        upper = jnp.minimum(upper, known[1])
     scores = _scores(system, lower, upper, last.y)
     nodes, unsettled, shortfall = question.answer(system.walks, *scores)
     bounded = ~maxima(~jnp.isfinite(upper))[0]
@@ -227,14 +231,16 @@ def _in_bucket(system: WalkSums, question: Goal) -> tuple[WalkSums, Goal]:
 def score(system: WalkSums, question: Goal, limit: Any, names: Any, *, even: bool) -> Any:
     """Answer the question. `even` says that b is nowhere small, so an iterate can be a witness."""
     earlier: Any = np.int32(0)
-    nodes, (system, question) = question.nodes, _in_bucket(system, question)
+    nodes = question.nodes
+    system, question = _in_bucket(system, question)
     if system.witness is None and not even:
         system, earlier = _with_witness(system, limit)
     outcome = _attempt(system, question, limit, earlier)
     status = outcome.bounds.status if is_traced(outcome) else np.asarray(outcome.bounds.status)
     sharpen = lambda first: _sharpen(system, question, limit, first)
     outcome = only_if(status == code(Status.PRECISION_LIMIT), sharpen, outcome)
-    bounds, indices = outcome.bounds, outcome.nodes
+    bounds = outcome.bounds
+    indices = outcome.nodes
     if nodes is not None and nodes is not question.nodes:
         cut = lambda a: np.asarray(a)[: nodes.size].reshape(nodes.shape) if a.ndim else a
         bounds, indices = jax.device_put(jax.tree.map(cut, (bounds, indices)))

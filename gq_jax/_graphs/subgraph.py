@@ -67,7 +67,8 @@ def subgraph_centrality(
         ```
     """
     graph = undirected(read_graph(adjacency, weight), "Subgraph centrality")
-    rows, radius = node_indices(graph, nodes, "nodes"), radius_bound(graph)
+    rows = node_indices(graph, nodes, "nodes")
+    radius = radius_bound(graph)
     with jax.ensure_compile_time_eval():
         op = build(sparse.from_scipy(graph.weights, graph.dtype), effort="survey")
     tolerances = arguments.tolerances(op, rtol, atol, adjacency)
@@ -89,11 +90,13 @@ def _by_best_method(op: Operator, radius: float, items: Any, limit: int, progres
     in_full = partial(_closed_walks, op, interval, limit)
     if is_traced(items) or under_jit():
         return in_stretches(in_full, items, progress)
-    batch, kinds = batch_shape(*map(np.shape, items)), (np.int32, op.dtype, op.dtype)
+    batch = batch_shape(*map(np.shape, items))
+    kinds = (np.int32, op.dtype, op.dtype)
     items = [
         np.broadcast_to(np.asarray(a, k), batch).ravel() for a, k in zip(items, kinds, strict=True)
     ]
-    whole, count = lambda items: in_stretches(in_full, items, progress), math.prod(batch)
+    whole = lambda items: in_stretches(in_full, items, progress)
+    count = math.prod(batch)
     steps = min(likely_steps(radius, float(items[1].min(initial=1)) + epsilon(op)), limit)
     cost = whole_cost(op, count, steps)
     if op.matrix.local and cost > limits.FEW_ENTRIES and support_cost(op, items[0], steps) < cost:
@@ -109,7 +112,8 @@ def _closed_walks(op: Operator, interval: Any, max_steps: int, items: Any) -> Bo
         options = {"rtol": rtol, "atol": atol, "max_steps": max_steps, "interval": interval}
         b = function_form(op, u, "exp", throw=False, **options)
         unknown = rows < 0
-        upper, value = jnp.where(unknown, jnp.inf, b.upper), jnp.where(unknown, jnp.nan, b.value)
+        upper = jnp.where(unknown, jnp.inf, b.upper)
+        value = jnp.where(unknown, jnp.nan, b.value)
         status = jnp.where(unknown, code(Status.NONFINITE), b.status)
         return extended(b, Bounds, upper=upper, value=value, status=status)
 

@@ -58,7 +58,8 @@ class WalkMatrix(eqx.Module):
     def spread(self, y: Vector) -> Vector:
         """`B y`."""
         # XLA divides once per node, where it would multiply by a reciprocal once per edge.
-        links, column = self.links, (y / self.degrees)[:, None]
+        links = self.links
+        column = (y / self.degrees)[:, None]
         arriving = links.multiply(column) if self.symmetric else links.one_way(column)
         return self.alpha * arriving[:, 0]
 
@@ -92,7 +93,8 @@ class Iterate(NamedTuple):
 
 def _residual_rounding(walks: WalkMatrix, b: Vector, now: Iterate, reach: Array) -> Vector:
     """The error in a computed residual. `reach` bounds `B |y| - B y`."""
-    info, size = jnp.finfo(b.dtype), jnp.abs(now.y)
+    info = jnp.finfo(b.dtype)
+    size = jnp.abs(now.y)
     # Underflow loses at most `tiny` of either factor of a term, in up to 2**16 terms per rounding.
     flushed = (
         2**18 * float(info.tiny / info.eps) * (HEAVIEST + walks.greatest(size / walks.degrees)[0])
@@ -111,7 +113,8 @@ def bracket(
     walks: WalkMatrix, b: Vector, now: Iterate, witness: Witness | None
 ) -> tuple[Vector, Vector, Bool[Array, ""]]:
     """Bounds on every entry of y, and whether the witness holds. Without it they are b and inf."""
-    eps, reach = epsilon(b), jnp.zeros((), b.dtype)
+    eps = epsilon(b)
+    reach = jnp.zeros((), b.dtype)
     if witness is None:
         witness = own_witness(walks, b, now)
     else:
@@ -181,12 +184,14 @@ class _Directions(NamedTuple):
 
 
 def _conjugate_gradients(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
-    eps, plain = epsilon(b), lambda column: column[:, 0] * walks.basis
+    eps = epsilon(b)
+    plain = lambda column: column[:, 0] * walks.basis
 
     def advance(old: _Directions) -> _Directions:
         q = old.p - (walks.spread(plain(old.p)) / walks.basis)[:, None]
         r, p, step = conjugate(SideBySide(), old.rr, old.r, old.p, q)
-        norms, curvature = old.norms.update(step), step.curvature
+        norms = old.norms.update(step)
+        curvature = step.curvature
         status = first_fault(old.status, ~jnp.isfinite(curvature + step.rr), Status.NONFINITE)
         negative = curvature < -2 * eps * old.norms.pp
         status = first_fault(status, negative, Status.NOT_POSITIVE_DEFINITE)
@@ -202,7 +207,8 @@ def _conjugate_gradients(walks: WalkMatrix, b: Vector, judge: Judge, limit: Arra
         return Iterate(y, residual, now.steps + last.astype(np.int32), now.status[0])
 
     r, ok = (b / walks.basis)[:, None], jnp.full(1, Status.OK, np.int32)
-    rr, zero = dots(r, r), jnp.zeros(1, b.dtype)
+    rr = dots(r, r)
+    zero = jnp.zeros(1, b.dtype)
     start = _Directions(jnp.zeros_like(r), r, r, rr, Norms(zero, zero, rr), jnp.int32(0), ok)
     # One product is kept for the residual.
     allowed = lambda now: (now.status[0] == code(Status.OK)) & (now.steps < limit - 1)

@@ -113,7 +113,8 @@ def symmetrised(matrix: Any, dtype: Any) -> Any:
             gap = np.max(by_panels(lambda rows: _gap_beside(matrix, rows), matrix, _TILE))
     if gap == 0 or not np.isfinite(gap):
         return matrix
-    limit, triangles = asymmetry_limit(dtype), scipy.sparse if in_csr else np
+    limit = asymmetry_limit(dtype)
+    triangles = scipy.sparse if in_csr else np
     # One huge entry must not make a missing triangle pass for rounding.
     if gap > limit * np.abs(matrix.diagonal()).min() and not (
         abs(triangles.triu(matrix, 1)).max() and abs(triangles.tril(matrix, -1)).max()

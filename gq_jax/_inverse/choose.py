@@ -26,7 +26,8 @@ def choose_method(
     The costs are foreseen from the condition number, from how fast a few neighbourhoods grow, and
     from the matrix's band. None of that can be read under `jit`, where the support is tried first.
     """
-    matrix, count = op.matrix, forms.items.size // 2
+    matrix = op.matrix
+    count = forms.items.size // 2
     if not (matrix.sparse and matrix.whole) or count == 0:
         return "whole"
     local &= matrix.local and family.sparse and op.preconditioner is None
@@ -60,7 +61,8 @@ def _steps(op: Operator, rtol: float | None) -> float:
 
 def support_cost(op: Operator, items: np.ndarray, steps: float) -> float:
     """The cost of forms that start at these items, from the neighbourhoods of a few."""
-    pattern, some = _pattern(op), np.maximum(items[:: -(-items.size // 7)], 0)
+    pattern = _pattern(op)
+    some = np.maximum(items[:: -(-items.size // 7)], 0)
     hops = dijkstra(pattern, indices=some, unweighted=True, limit=steps)
     reached = np.nonzero(hops < steps)
     if np.mean(np.bincount(reached[0]) > op.size / limits.SUPPORT_SHARE) > 0.5:

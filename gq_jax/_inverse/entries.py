@@ -67,8 +67,10 @@ def inverse_entries(
         ```
     """
     op = arguments.searched_operator(op)
-    i, j = inputs.as_indices(rows, op.size, "rows"), inputs.as_indices(cols, op.size, "cols")
-    asked, groups = _ENTRIES[rtol is None], [(i, j, 1, 1), (i, j, 1, -1)]
+    i = inputs.as_indices(rows, op.size, "rows")
+    j = inputs.as_indices(cols, op.size, "cols")
+    asked = _ENTRIES[rtol is None]
+    groups = [(i, j, 1, 1), (i, j, 1, -1)]
     return _bounds(
         asked, op, Units(), groups, rtol, atol, max_steps, throw, method, prove, progress
     )
@@ -118,10 +120,12 @@ def inverse_diagonal(
     wired = grounded(*wires_of(op)) if pseudo else None
     op = arguments.searched_operator(op) if wired is None else wired[0]
     i = inputs.as_indices(np.arange(op.size) if indices is None else indices, op.size, "indices")
-    family, groups = Units(), [(i, i, 1, 0)]
+    family = Units()
+    groups = [(i, i, 1, 0)]
     if wired is not None:
         # The form of `e_i` less its mean over the component is the same wherever that is grounded.
-        xp, (_, scale, component) = library(i), wired
+        xp = library(i)
+        _, scale, component = wired
         shares = (scale / np.bincount(component)[component]).astype(op.dtype)
         family = Means(*jax.device_put((shares, component)))
         groups = [(i, i, xp.asarray(scale.astype(op.dtype))[xp.asarray(i)], -1)]

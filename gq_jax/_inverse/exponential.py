@@ -57,7 +57,8 @@ def exponential_diagonal(op: Operator, interval: Any, steps: int, items: Any) ->
     """Bounds from at most so many steps, for flat `items = (indices, rtol, atol)`."""
     op = dataclasses.replace(op, matrix=dataclasses.replace(op.matrix, pieces=None))
     fA = shifted_right(op, Integrand("exp"), tuple(interval), False)
-    backend, run = whole_matrix(fA.op, False)[0], Lanczos.of(fA)
+    backend = whole_matrix(fA.op, False)[0]
+    run = Lanczos.of(fA)
     table, longest = natively(backend, partial(_record, steps), items[0])
     # A running sum rounds more than the sums of whole vectors do.
     nodes = run.scaling.nodes
@@ -80,8 +81,10 @@ def _record(
         query = query_of(Seed(get(items, t), get(items, t), one, 0 * one))
 
         def step(k: Array, carry: Any) -> Any:
-            work, table = backend.product(query, carry[0]), carry[1]
-            space, place = InUse(backend, work.used), 2 * (t * steps + k)
+            work = backend.product(query, carry[0])
+            table = carry[1]
+            space = InUse(backend, work.used)
+            place = 2 * (t * steps + k)
             r, p, (alpha, beta, _, _) = conjugate(space, one, *work[:3])
             # The residual keeps its first length, so it never underflows.
             back = jnp.where(beta > 0, lax.rsqrt(beta), 1)

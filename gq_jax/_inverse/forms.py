@@ -109,7 +109,9 @@ def in_stretches(run: Callable[[Any], Bounds], items: Any, progress: bool, *give
     """`run(items)`, or under a progress bar the same in pieces of one length."""
     if not progress:
         return run(items)
-    count, parts, size = math.prod(np.shape(jax.tree.leaves(items)[0])[:1]), [], 0
+    count = math.prod(np.shape(jax.tree.leaves(items)[0])[:1])
+    parts = []
+    size = 0
     for begin, end in stretches(count, True, limits.WIDE_COLUMNS, "entry", items, given):
         size = size or end
         part = run(_take(items, np.minimum(np.arange(begin, begin + size), count - 1)))

@@ -59,7 +59,8 @@ def grounded(weights: Any, dtype: np.dtype) -> tuple[Operator, np.ndarray, np.nd
     grounds = by_degree[np.unique(component[by_degree], return_index=True)[1]]
     scale = np.where(degrees > 0, degrees, 1) ** -0.5
     scale[grounds] = 0
-    tiny, eps = float(np.finfo(dtype).tiny), float(np.finfo(dtype).eps)
+    tiny = float(np.finfo(dtype).tiny)
+    eps = float(np.finfo(dtype).eps)
     if np.any((scale > 0) & ((degrees < tiny) | (degrees > 1 / tiny))):
         raise ValueError(f"Some degrees are outside the range of {dtype}. Rescale the weights.")
     edges = wires.tocoo()

@@ -19,7 +19,8 @@ def by_selection(op: Operator, family: Units, forms: Forms) -> tuple[FormInterva
 
     The result is None if the matrix will not factor, or the inverse fails its check.
     """
-    (i, j), eps = np.moveaxis(np.asarray(forms.items), 2, 0), epsilon(op)
+    i, j = np.moveaxis(np.asarray(forms.items), 2, 0)
+    eps = epsilon(op)
     a, b = np.moveaxis(np.asarray(forms.weights, float), 2, 0)
     host = to_host(op.matrix, op.ridge)
     least = float(in_numpy(op.spectrum.floor).sure)
@@ -36,6 +37,7 @@ def by_selection(op: Operator, family: Units, forms: Forms) -> tuple[FormInterva
     size = np.abs(a) * np.sqrt(z.diagonal[i]) + np.abs(b) * size
     radius = selected_radius(value, size, z.error, family.paired, eps)
     lower, upper, value = cast_outwards(value, radius, ridge_share(op), op.dtype)
-    steps, status = np.zeros(i.shape, np.int32), np.full(i.shape, code(Status.PRECISION_LIMIT))
+    steps = np.zeros(i.shape, np.int32)
+    status = np.full(i.shape, code(Status.PRECISION_LIMIT))
     floor = Floor.shown(np.asarray(0.5 / z.diagonal.sum(), op.dtype))
     return FormInterval(lower, upper, value, upper, steps, status), floor  # type: ignore

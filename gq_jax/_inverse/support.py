@@ -89,10 +89,8 @@ def query_of(seed: Any) -> Query:
 
 def on_support(task: Task, op: Operator, rows: bool, forms: Forms) -> FormInterval:
     """Answer the problems in turn. One whose support grows large is left unsettled."""
-    (backend, e), (i, j) = (
-        whole_matrix(with_scalar_error(op), rows),
-        jnp.moveaxis(forms.items, 2, 0),
-    )
+    backend, e = whole_matrix(with_scalar_error(op), rows)
+    i, j = jnp.moveaxis(forms.items, 2, 0)
     a, b = jnp.moveaxis(forms.weights, 2, 0)
     own = exponent(jnp.maximum(jnp.abs(a), jnp.abs(b) * (diagonal(op)[j] if rows else 1)))
     a = jnp.where((i < 0) | (j < 0), jnp.nan, a)
@@ -129,7 +127,8 @@ def _in_turn(task: Task, backend: Any, groups: Any, questions: Any, max_steps: A
         found = [one._replace(status=final_status(one.status, settled)) for one in found]
         return [work for work, _ in forms], jax.tree.map(lambda a, x: put(a, t, x), carry[1], found)
 
-    real, whole = jnp.zeros_like(groups[0][0].a), jnp.zeros_like(max_steps)
+    real = jnp.zeros_like(groups[0][0].a)
+    whole = jnp.zeros_like(max_steps)
     blank = [FormInterval(real, real, real, real, whole, whole)] * len(groups)
     works = [backend.workspace() for _ in groups]
     return lax.fori_loop(ZERO, np.int32(max_steps.size), answer, (works, blank))[1]

@@ -47,14 +47,16 @@ class Units(eqx.Module):
 class Rows(Units):
     """`b_j` is row j of the matrix without its ridge, and `i = j`."""
 
-    rows, paired = True, False
+    rows = True
+    paired = False
 
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         return jax.vmap(op.matrix.row)(j)
 
     def gram(self, z: Selected, host: Any, op: Operator, i: Any, j: Any) -> tuple[Any, Any, Any]:
         # `Z b_j = e_j - ridge_j Z e_j`.
-        ridge, own = np.broadcast_to(np.asarray(op.ridge, float), op.size)[j], host.diagonal()[j]
+        ridge = np.broadcast_to(np.asarray(op.ridge, float), op.size)[j]
+        own = host.diagonal()[j]
         size = np.sqrt(own) + ridge * np.sqrt(z.diagonal[j])
         return 1 - ridge * z.diagonal[j], own - ridge * (2 - ridge * z.diagonal[j]), size
 
@@ -70,7 +72,8 @@ class Means(Units):
         return jnp.where(self.component[j][:, None] == self.component[None], self.shares[None], 0)
 
     def gram(self, z: Selected, host: Any, op: Operator, i: Any, j: Any) -> tuple[Any, Any, Any]:
-        shares, component = np.asarray(self.shares, float), np.asarray(self.component)
+        shares = np.asarray(self.shares, float)
+        component = np.asarray(self.component)
         image = z.solve(shares)
         own = np.bincount(component, shares * image)[component[j]]
         return image[i], own, np.sqrt(own)
@@ -85,7 +88,8 @@ class Asked(NamedTuple):
 
 def dense_vectors(op: Operator, family: Units, forms: Forms) -> Float[Array, "problems group n"]:
     """The vectors at full length."""
-    (i, j), (a, b) = forms.items.reshape(-1, 2).T, forms.weights.reshape(-1, 2).T
+    i, j = forms.items.reshape(-1, 2).T
+    a, b = forms.weights.reshape(-1, 2).T
     vectors = a[:, None] * Units().dense(op, i) + b[:, None] * family.dense(op, j)
     vectors = jnp.where(((i < 0) | (j < 0))[:, None], jnp.nan, vectors)
     return vectors.reshape(*forms.items.shape[:2], op.size)
@@ -96,7 +100,8 @@ def pose(
 ) -> tuple[Forms, tuple[int, ...]]:
     """Flat problems from an `(i, j, w0, w1)` for each of a group's forms, and the batch's shape."""
     parts = jax.tree.leaves((groups, question, max_steps))
-    batch, xp = batch_shape(*map(np.shape, parts)), jnp if is_traced(parts) else np
+    batch = batch_shape(*map(np.shape, parts))
+    xp = jnp if is_traced(parts) else np
     if math.prod(batch) * 64 * len(groups) > limits.RESULT_BYTES:
         raise ValueError(
             f"Bounds on {math.prod(batch):,} entries would take more than the limit of "

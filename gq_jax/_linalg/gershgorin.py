@@ -50,8 +50,10 @@ def _rough_solve(
 
     SciPy's solver neither stops entry by entry nor reports negative curvature.
     """
-    x, r = np.zeros_like(rhs), rhs.copy()
-    solver, allowed = solver or (lambda r: r / diagonal), share * rhs
+    x = np.zeros_like(rhs)
+    r = rhs.copy()
+    solver = solver or (lambda r: r / diagonal)
+    allowed = share * rhs
     p, dot = solver(r), partial(np.einsum, "i,i")  # BLAS would leave its threads spinning
     rz = dot(r, p)
     for _ in range(min(2000, max(50, int(1e9 / matrix.nnz)))):
@@ -59,7 +61,8 @@ def _rough_solve(
         if not (curvature := dot(p, q)) > 1e-13 * dot(p, diagonal * p):
             return None
         a = rz / curvature
-        x, r = x + a * p, r - a * q
+        x = x + a * p
+        r = r - a * q
         if np.all(np.abs(r) <= allowed):
             return x if x.min() > 0 else None
         z = solver(r)

@@ -14,7 +14,8 @@ from .._matrices.matrix import Matrix
 
 def random_columns(matrix: Matrix, count: int, xp: Any = jnp) -> Array:
     """Entries of variance one. Normal ones would trip `jax.debug_nans` as they are compiled."""
-    shape, reach = (matrix.size, count), 3**0.5
+    shape = (matrix.size, count)
+    reach = 3**0.5
     if xp is np:
         return xp.random.default_rng(0).uniform(-reach, reach, shape).astype(matrix.dtype)
     return jax.random.uniform(jax.random.key(0), shape, matrix.dtype, -reach, reach)
@@ -36,7 +37,8 @@ def lanczos(matrix: Matrix, ridge: Array, steps: int) -> tuple[Array, Array, Arr
         following = xp.where(beta > 0, image / xp.where(beta > 0, beta, 1), 0)
         return (vector, following, beta, alpha), (alpha, beta)
 
-    first, zero = random_columns(matrix, 1, xp)[:, 0], xp.zeros((), matrix.dtype)
+    first = random_columns(matrix, 1, xp)[:, 0]
+    zero = xp.zeros((), matrix.dtype)
     carry = (xp.zeros_like(first), first / safe_norm(first), zero, zero)
     alpha, beta = scan(step, carry, steps)[1]
     if xp is np and not np.isfinite(alpha + beta).all():  # NumPy would raise

@@ -95,7 +95,9 @@ def factorisation_error(n: int, facts: Survey) -> Array:
 @jax.jit
 def verify_lower_bound(matrix: Matrix, ridge: Array, facts: Survey) -> tuple[Array, Array]:
     """A bound verified by dense Cholesky (zero if none is), and whether A is semidefinite."""
-    n, eps, norm = matrix.size, epsilon(matrix), facts.norm
+    n = matrix.size
+    eps = epsilon(matrix)
+    norm = facts.norm
     identity = jnp.eye(n, dtype=matrix.dtype)
     dense = (matrix.to_dense() + identity * ridge.reshape(-1, 1)) / norm
     error = eps * factorisation_error(n, facts)

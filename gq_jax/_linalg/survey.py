@@ -55,11 +55,15 @@ def suits_numpy(matrix: Matrix, *others: Any) -> bool:
 
 def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = None) -> Survey:
     xp = namespace(ridge)
-    dtype, n = matrix.dtype, matrix.size
-    eps, infinity = float(jnp.finfo(dtype).eps), xp.array(xp.inf, dtype)
+    dtype = matrix.dtype
+    n = matrix.size
+    eps = float(jnp.finfo(dtype).eps)
+    infinity = xp.array(xp.inf, dtype)
     sums = matrix.row_sums()
-    symmetric, skew = xp.array(True), xp.zeros((), dtype)
-    exact, verified = xp.array(not check_symmetry), -infinity
+    symmetric = xp.array(True)
+    skew = xp.zeros((), dtype)
+    exact = xp.array(not check_symmetry)
+    verified = -infinity
     if check_symmetry:
         if matrix.whole and not matrix.sparse:
             exact = xp.all(matrix.to_dense() == matrix.to_dense().T)
@@ -88,7 +92,8 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
     slack = eps * (4 * matrix.roundoff() + 4)
     flushed = n * float(jnp.finfo(dtype).tiny)  # subnormal entries may count as zero
     if sums is None:
-        lower, upper = -infinity, (own.sum() + ridge.max()) * (1 + slack)
+        lower = -infinity
+        upper = (own.sum() + ridge.max()) * (1 + slack)
         if (bound := matrix.norm_bound(None)) is not None:
             upper = xp.minimum(upper, (bound + ridge.max()) * (1 + slack))
         if matrix.rank is not None:  # no rounding of features can make their product indefinite
@@ -97,14 +102,18 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
         assert sampled is not None
         norm, own_norm = xp.clip(2 * sampled + ridge.max(), upper / 32, upper), own.sum()
     else:
-        radius, pad = sums - xp.abs(own), slack * (sums + xp.abs(ridge)) + flushed
-        lower, upper = xp.min(diagonal - radius - pad), xp.max(diagonal + radius + pad)
+        radius = sums - xp.abs(own)
+        pad = slack * (sums + xp.abs(ridge)) + flushed
+        lower = xp.min(diagonal - radius - pad)
+        upper = xp.max(diagonal + radius + pad)
         worst = eps * (matrix.longest + 8) * (sums + xp.abs(ridge)) + 8 * flushed
-        verified, norm = xp.min(diagonal - radius - worst), xp.max(sums + ridge)
+        verified = xp.min(diagonal - radius - worst)
+        norm = xp.max(sums + ridge)
         own_norm = sums.max()
         if (bound := matrix.norm_bound(sums)) is not None:
             weighted = (bound + ridge.max()) * (1 + slack) + flushed
-            upper, norm = xp.fmin(upper, weighted), xp.fmin(norm, weighted)
+            upper = xp.fmin(upper, weighted)
+            norm = xp.fmin(norm, weighted)
         elif matrix.stored and n > 16:  # signs cancel in long rows
             norm = _signed_norm(matrix, ridge, norm, diagonal, sums, ceiling)
     finite = xp.isfinite(upper) & xp.isfinite(norm)

@@ -131,7 +131,9 @@ def _excess(
     They come from the kernel's arithmetic, and from a cut whose effect a nudge can miss. Each point
     is also tested with one right beside it, where a distance can cancel.
     """
-    kernel, others, dtype = partners.kernel, partners.points, partners.dtype
+    kernel = partners.kernel
+    others = partners.points
+    dtype = partners.dtype
     if not isinstance(kernel, PointKernel):  # its entries are stored
         return jnp.zeros(len(points.rows), dtype), jnp.zeros((len(points.rows), len(others)), dtype)
     roots = jnp.sqrt(partners.priors(jnp.concatenate([others, points.rows])))
@@ -181,7 +183,8 @@ def _effect_of_cut(matrix: KernelMatrix, nudged: Array) -> tuple[Array, Array]:
 
     Every row of a small matrix is measured. Of a large one some are, with those cut the most.
     """
-    points, scale = matrix.points, _scale(matrix.diagonal())
+    points = matrix.points
+    scale = _scale(matrix.diagonal())
     chosen = jnp.arange(matrix.size)
     if matrix.size > limits.DENSE_ROWS:
         own = jax.vmap(lambda a, b: matrix.moved(a[None], b[None], a[None])[0, 0])(points, nudged)

@@ -23,7 +23,8 @@ def product_error(matrix: Matrix, sums: Array | None, norm: Array) -> Float[Arra
     `sums` are the rows' absolute sums, if they are known.
     """
     xp = namespace(norm)
-    usual, n = xp.asarray(matrix.roundoff(), matrix.dtype), matrix.size
+    usual = xp.asarray(matrix.roundoff(), matrix.dtype)
+    n = matrix.size
     if matrix.worst_roundoff:
         return usual
     if n <= _ROWS:

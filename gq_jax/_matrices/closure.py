@@ -45,7 +45,8 @@ def _constants(program: Any) -> Iterator[Any]:
 
 def _fingerprint(traced: Any) -> tuple[Any, ...]:
     """What a function computes at present, which changes with the variables that it reads."""
-    digest, arrays = hashlib.sha256(str(traced.jaxpr).encode()), []
+    digest = hashlib.sha256(str(traced.jaxpr).encode())
+    arrays = []
     for constant in _constants(traced):
         if isinstance(constant, jax.Array):
             arrays.append(_Identity(constant))

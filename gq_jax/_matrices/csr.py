@@ -123,7 +123,8 @@ def rows_product(rows: Any, symmetric: bool, block: Array, *, linear: bool = Fal
         if linear
         else product(mirrored, rows.portable, rows.values, pattern, block)
     )
-    pieces, height = rows.pieces, rows.pattern.indptr.shape[0] - 1
+    pieces = rows.pieces
+    height = rows.pattern.indptr.shape[0] - 1
     if pieces is None:
         return times(symmetric, rows.pattern)
     pattern = Pattern(pieces.indptr, pieces.of_entry, rows.pattern.columns)
@@ -138,7 +139,8 @@ def row_roundoff(longest: Any, pieces: Pieces | None) -> Any:
 
 def host_product(values: Any, pattern: Any, block: Any) -> Any:
     """The product of NumPy arrays. It is summed in float64, so long rows need no pieces."""
-    parts, n = (np.asarray(values, float), pattern.columns, pattern.indptr), len(block)
+    parts = (np.asarray(values, float), pattern.columns, pattern.indptr)
+    n = len(block)
     return (scipy.sparse.csr_array(parts, shape=(n, n)) @ block).astype(values.dtype)
 
 

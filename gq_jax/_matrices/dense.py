@@ -48,7 +48,9 @@ class DenseMatrix(Matrix):
         return matmul(self.values, columns)
 
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
-        entries, n, row_sum = (self.values, self.low), self.size, self.row_sums().max()
+        entries = (self.values, self.low)
+        n = self.size
+        row_sum = self.row_sums().max()
         of_rows = lambda rows: sliced_product(matmul, rows, row_sum, n, unit, (x, x_low))
         if n <= 4 * (height := max(4 * x.shape[1], 64)):
             return of_rows(entries)
@@ -69,7 +71,8 @@ class DenseMatrix(Matrix):
         size = fine_bucket(self.size)
 
         def grown(values: Array) -> Array:
-            result, new = padded(values, (size, size)), np.arange(self.size, size)
+            result = padded(values, (size, size))
+            new = np.arange(self.size, size)
             result[new, new] = result[0, 0]
             return jax.device_put(result, may_alias=True)
 

@@ -54,15 +54,19 @@ class FeatureMatrix(Matrix):
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
         # Only `t = F^T x` cancels. An error d in it adds `F d`, whose energy is at most `|d|`.
         half = power(exponent(unit) // 2, x)
-        F, rest, eps = self.root(), unit / half, epsilon(x)
+        F = self.root()
+        rest = unit / half
+        eps = epsilon(x)
         inner = sliced_product(
             matmul, (F.T, None), jnp.abs(F).sum(0).max(), self.size, half, (x, x_low)
         )
-        t, sizes = inner.high + inner.low, jnp.abs(F) * rest
+        t = inner.high + inner.low
+        sizes = jnp.abs(F) * rest
         # F is itself rounded: as it was formed, and perhaps as X and the quality were cut.
         slack = inner.error + 1.5 * eps * matmul(jnp.abs(F.T) * half, jnp.abs(x))
         length = lambda a: jnp.linalg.norm(a, axis=0) * jnp.sqrt(rest / half)
-        high, error = matmul(F * rest, t), eps * (4 + self.rank**0.5) * matmul(sizes, jnp.abs(t))
+        high = matmul(F * rest, t)
+        error = eps * (4 + self.rank**0.5) * matmul(sizes, jnp.abs(t))
         norm = jnp.sum(F * F) * unit * 1.01
         return Product(high, 0 * high, error, norm, length(slack), length(slack) * length(t))
 
@@ -74,10 +78,8 @@ class FeatureMatrix(Matrix):
         return self.map_entries(grown if size > self.size else lambda same: same)
 
     def widen(self) -> "FeatureMatrix":
-        features, quality = (
-            inputs.joined(self.features, None),
-            inputs.joined(self.quality, self.low),
-        )
+        features = inputs.joined(self.features, None)
+        quality = inputs.joined(self.quality, self.low)
         return dataclasses.replace(self, features=features, quality=quality, low=None)
 
     def roundoff(self) -> float:
@@ -146,7 +148,8 @@ def feature_matrix(X: Any, quality: Any) -> FeatureMatrix:
             f"X must hold one row of features for each item, but has shape {X.shape}. For a batch "
             "of lists use jax.vmap."
         )
-    n, dtype = len(X), inputs.working_dtype(X.dtype)
+    n = len(X)
+    dtype = inputs.working_dtype(X.dtype)
     quality = np.ones(n, dtype) if quality is None else _as_quality(quality, n)
     with jax.ensure_compile_time_eval():
         if not is_traced(X, quality):
@@ -176,7 +179,8 @@ def _as_quality(quality: Any, n: int) -> Any:
 
 def _require_balance(X: Any, quality: Any, dtype: np.dtype) -> None:
     """Refuse a huge quality that would bring back features whose squares have underflowed."""
-    weights, info = np.abs(quality.astype(float)), np.finfo(dtype)
+    weights = np.abs(quality.astype(float))
+    info = np.finfo(dtype)
     if not 2**16 < weights.max() < np.inf:
         return
     sizes = np.abs(np.asarray(X, float)).max(axis=1)

@@ -62,7 +62,8 @@ def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatri
         tree = like if isinstance(like, Tree) else tree_of(like, "like")
         if size not in (None, tree.size):
             raise ValueError(f"size is {size}, but a vector has {tree.size}. Leave size out.")
-        size, dtype = tree.size, tree.dtype
+        size = tree.size
+        dtype = tree.dtype
     elif size is None and hasattr(A, "shape"):
         size = inputs.require_square(A.shape)
     if getattr(A, "dtype", None) == np.float32:
@@ -114,7 +115,9 @@ def _on_flat(function: Any, tree: Tree, vector: Array) -> Array:
 
 def _precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
     """The dtypes of a traced function's float arrays, and of those that depend on `sources`."""
-    moving, held, rounded = set(map(id, sources)), set(), set()
+    moving = set(map(id, sources))
+    held = set()
+    rounded = set()
     dtypes = lambda variables: {
         v.aval.dtype
         for v in variables
@@ -130,7 +133,8 @@ def _precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype
             plain = equation.primitive.name == "jit"
             flags = moves if plain else [any(moves)] * len(call.invars)
             inner = _precisions(call, itertools.compress(call.invars, flags))
-            held, rounded = held | inner[0], rounded | inner[1]
+            held = held | inner[0]
+            rounded = rounded | inner[1]
         if any(moves):
             moving.update(map(id, equation.outvars))
             rounded |= dtypes(equation.outvars)

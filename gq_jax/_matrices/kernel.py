@@ -98,11 +98,13 @@ class KernelMatrix(Matrix):
             if panels == 1:
                 return of_panel(row, x, x_low)
             highs, lows, errors, norms = jax.vmap(of_panel)(*map(in_panels, (row, x, x_low)))
-            high, parts = highs[0], list(lows)
+            high = highs[0]
+            parts = list(lows)
             for piece in highs[1:]:
                 high, rounding = two_sum(high, piece)
                 parts.append(rounding)
-            low, slack = jnp.stack(parts), 2 * panels * epsilon(self)
+            low = jnp.stack(parts)
+            slack = 2 * panels * epsilon(self)
             error = errors.sum(axis=0) * (1 + slack) + slack * jnp.abs(low).sum(axis=0)[None]
             return high, low.sum(axis=0), error, norms.sum() * (1 + slack)
 

@@ -37,10 +37,12 @@ _NO_DERIVATIVE = (
 
 def _unit_error(equation: Any, result: Any) -> float:
     """The most that an operation rounds a result, as a share of it."""
-    name, dtype = equation.primitive.name, result.aval.dtype
+    name = equation.primitive.name
+    dtype = result.aval.dtype
     if name in _EXACT or not jnp.issubdtype(dtype, jnp.floating):
         return 0.0
-    unit, operand = float(jnp.finfo(dtype).eps) / 2, equation.invars[0].aval
+    unit = float(jnp.finfo(dtype).eps) / 2
+    operand = equation.invars[0].aval
     if name == "convert_element_type" and operand.dtype.itemsize <= dtype.itemsize:
         return 0.0
     terms = 1
@@ -55,13 +57,15 @@ def _evaluate(
     program: Any, arguments: Any, rounded: Callable[[Array, float], Array]
 ) -> list[Array]:
     """Run a traced program, passing each result that rounds through `rounded(result, unit)`."""
-    jaxpr, constants = getattr(program, "jaxpr", program), getattr(program, "consts", ())
+    jaxpr = getattr(program, "jaxpr", program)
+    constants = getattr(program, "consts", ())
     values = dict(
         zip(map(id, (*jaxpr.constvars, *jaxpr.invars)), (*constants, *arguments), strict=True)
     )
     read = lambda variable: variable.val if isinstance(variable, Literal) else values[id(variable)]
     for equation in jaxpr.eqns:
-        primitive, operands = equation.primitive, list(map(read, equation.invars))
+        primitive = equation.primitive
+        operands = list(map(read, equation.invars))
         if primitive.name in _CALLS:
             results = _evaluate(equation.params[_CALLS[primitive.name]], operands, rounded)
         else:
@@ -77,7 +81,8 @@ def _evaluate(
 @jax.jit
 def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
     program = jax.make_jaxpr(lambda x, y: kernel(x, y).sum())(x, y)
-    units, zeros = [], []
+    units = []
+    zeros = []
 
     def note(result: Array, unit: float) -> Array:
         units.append(unit)
@@ -94,7 +99,8 @@ def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
     for unit, slope in zip(units, jax.grad(disturbed)(zeros), strict=True):
         # The root of a distance of zero has no derivative.
         size = jnp.where(jnp.isfinite(slope), jnp.abs(slope), 0).astype(value.dtype) * (unit / eps)
-        total, squares = total + size.sum(), squares + (size * size).sum()
+        total = total + size.sum()
+        squares = squares + (size * size).sum()
     # A few roundings can all fall one way. Many do not, and this is over four standard deviations.
     smooth = jnp.minimum(total, 2 * jnp.sqrt(squares)) * eps
 

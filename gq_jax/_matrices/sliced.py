@@ -76,24 +76,26 @@ def sliced_product(
     # XLA would add two constants first, and so lose the low one of a pair.
     (values, values_low), (x, x_low) = jax.lax.optimization_barrier((entries, vector))
     info = jnp.finfo(unit.dtype)
-    digits, u = info.nmant + 1, float(info.eps) / 2
+    digits = info.nmant + 1
+    u = float(info.eps) / 2
     gain, count = _plan(terms, digits)
     flushed = float(info.tiny) * jnp.maximum(unit, 1)
     norm = jnp.maximum(row_sum * unit * (1 + 2 * (terms + 2) * u) + 4 * terms * flushed, 2**-20)
     peak = jnp.maximum(jnp.abs(x).max(axis=0, keepdims=True), 2**-20)
-    norm_bits, peak_bits = exponent(norm), exponent(peak)
-    norm_2, peak_2 = power(norm_bits, x), power(peak_bits, x)
+    norm_bits = exponent(norm)
+    peak_bits = exponent(peak)
+    norm_2 = power(norm_bits, x)
+    peak_2 = power(peak_bits, x)
     a_slices, a_rests = _slices(values * unit, norm_bits + gain - digits, gain, count)
     x_slices, x_rests = _slices(x, peak_bits - gain, gain, count)
 
-    exact, low = (
-        [],
-        apply(a_rests[-1] if values_low is None else a_rests[-1] + values_low * unit, x),
-    )
+    exact = []
+    low = apply(a_rests[-1] if values_low is None else a_rests[-1] + values_low * unit, x)
     for i, a in enumerate(a_slices):
         columns = [*x_slices[: count - i], x_rests[count - i - 1] + x_low]
         *pieces, tail = jnp.split(apply(a, jnp.concatenate(columns, 1)), len(columns), -1)
-        exact, low = exact + pieces, low + tail
+        exact = exact + pieces
+        low = low + tail
     high = exact[0]
     for piece in exact[1:]:
         high, rounding = two_sum(high, piece)

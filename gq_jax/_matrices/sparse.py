@@ -108,7 +108,8 @@ class SparseMatrix(Matrix):
         return min(self.row_limit or self.size, self.size)  # of entries stored twice, one is zero
 
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
-        entries, row_sum = (self.values, self.low), self.row_sums().max()
+        entries = (self.values, self.low)
+        row_sum = self.row_sums().max()
         times = lambda values, columns: product(True, self.portable, values, self.pattern, columns)
         return sliced_product(times, entries, row_sum, self.longest, unit, (x, x_low))
 
@@ -163,7 +164,8 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_low: bool = Fals
     lengths = np.diff(matrix.indptr)
     rows = np.repeat(np.arange(n, dtype=np.int32), lengths)
     pattern = Pattern(*(on_device(a, np.int32) for a in (matrix.indptr, rows, matrix.indices)))
-    pieces, layout = None, None
+    pieces = None
+    layout = None
     if needs_pieces(dtype, lengths.max()):
         pieces = Pieces(*(on_device(a, np.int32) for a in cut_rows(matrix.indptr, lengths.max())))
     elif limits.ELLPACK_SIZES[0] <= n + matrix.nnz <= limits.ELLPACK_SIZES[1]:
@@ -181,8 +183,11 @@ def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_low: bool = Fals
 
 def _padded(matrix: Any) -> SparseMatrix:
     """The new diagonal entries, and then zeros that lie past the end of the last row."""
-    (indptr, rows, columns), n, size = matrix.pattern, matrix.size, bucket(matrix.size)
-    new, first = np.arange(n, size), (rows == 0) & (columns == 0)
+    indptr, rows, columns = matrix.pattern
+    n = matrix.size
+    size = bucket(matrix.size)
+    new = np.arange(n, size)
+    first = (rows == 0) & (columns == 0)
     used = rows.size + new.size
     room = size * coarse_bucket(-(-rows.size // n)) + bucket(1)
     room = max(room, used + 1)

@@ -152,7 +152,8 @@ def _checked(op: Operator) -> Operator:
 
 
 def _warn_of_lost_ridge(op: Operator) -> None:
-    half, enough = op.matrix.half, 4 * op.matrix.entry_rounding(float(op.lambda_max))
+    half = op.matrix.half
+    enough = 4 * op.matrix.entry_rounding(float(op.lambda_max))
     wider = ", or work in float64." if op.dtype == np.float32 else "."
     if half is not None:
         wider = ", form the matrix in float32, or pass embeddings to gq.feature_operator."

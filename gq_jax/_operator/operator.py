@@ -193,7 +193,8 @@ def row(op: Operator, i: Int[Array, ""]) -> Float[Array, " n"]:
 
 def to_host(matrix: Matrix, ridge: Any) -> Any:
     """A float64 copy, ridge included. That of a sparse matrix is CSR."""
-    host, added = matrix.to_host(), np.broadcast_to(np.asarray(ridge, float), matrix.size)
+    host = matrix.to_host()
+    added = np.broadcast_to(np.asarray(ridge, float), matrix.size)
     if scipy.sparse.issparse(host):
         return scipy.sparse.csr_array(host + scipy.sparse.diags_array(added))
     host[np.diag_indices(matrix.size)] += added

@@ -14,6 +14,7 @@ from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.mesh import as_mesh, by_first_axis, on_each_device, replicated
 from .._matrices import sparse
+from .._matrices.csr import Pattern, Pieces
 from .._matrices.kernel_input import kernel_matrix
 from .._matrices.perturbation import Perturbation
 from .._matrices.sharded import ShardedDense, ShardedKernel, ShardedMatrix, ShardedSparse, row_range
@@ -56,7 +57,8 @@ def split_rows(rows: Any, *, mesh: Mesh, size: int | None = None) -> ShardedMatr
             raise ValueError(f"size is {size}, but the matrix has {n} rows. Leave size out.")
         if isinstance(whole, jax.Array):
             return _from_array(whole, mesh)
-        rows, size = (lambda start, stop: whole[start:stop]), n
+        rows = lambda start, stop: whole[start:stop]
+        size = n
     if size is None:
         raise ValueError("A function of rows needs the matrix's size: pass size=n.")
     n = inputs.as_count(size, "size", least=1, most=2**31 - 2)
@@ -107,7 +109,8 @@ def _sliceable(value: Any, name: str) -> Any:
 
 
 def _from_array(whole: Array, mesh: Mesh) -> ShardedDense:
-    n, layout = whole.shape[0], by_first_axis(mesh)
+    n = whole.shape[0]
+    layout = by_first_axis(mesh)
     height = -(-n // mesh.size)
 
     def shard(whole: Array) -> tuple[Array, Array]:
@@ -123,7 +126,8 @@ def _from_array(whole: Array, mesh: Mesh) -> ShardedDense:
 
 
 def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> ShardedMatrix:
-    height, places = -(-n // mesh.size), _own_places(mesh)
+    height = -(-n // mesh.size)
+    places = _own_places(mesh)
     ranges = {place: row_range(place, n, mesh.size) for place in places}
     blocks = {place: _read(rows, *ends, n) for place, ends in ranges.items() if ends[0] < ends[1]}
     facts = _exchange(mesh, {place: _facts(blocks.get(place)) for place in places})
@@ -143,14 +147,16 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
         return ShardedDense(_join(mesh, values), first, n, mesh, perturbation=lost)
 
     entries, longest = (max(1, int(most)) for most in facts[:, 3:5].max(axis=0))
-    values, patterns, indptrs = {}, {}, {}
+    values = {}
+    patterns = {}
+    indptrs = {}
     for place in places:
         block = blocks.pop(place, scipy.sparse.csr_array((1, n)))
         indptr = np.append(_padded(block.indptr, height + 1, block.nnz), entries).astype(np.int32)
         row = np.repeat(np.arange(height + 1, dtype=np.int32), np.diff(indptr))
         columns = _padded(block.indices.astype(np.int32, copy=False), entries, 0)
         values[place] = _put(mesh, place, _padded(block.data.astype(dtype), entries, 0))
-        patterns[place] = _put(mesh, place, sparse.Pattern(indptr, row, columns))  # type: ignore
+        patterns[place] = _put(mesh, place, Pattern(indptr, row, columns))  # type: ignore
         indptrs[place] = indptr
     pieces = _pieces(mesh, indptrs, longest) if sparse.needs_pieces(dtype, longest) else None
     return ShardedSparse(
@@ -167,7 +173,8 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
 
 def _read(rows: Callable[[int, int], Any], start: int, stop: int, n: int) -> Any:
     """One checked block on the host."""
-    block, name = rows(start, stop), f"rows({start}, {stop})"
+    block = rows(start, stop)
+    name = f"rows({start}, {stop})"
     if is_traced(block):
         raise ValueError(
             f"{name} is traced. Split the matrix outside jit and grad and differentiate in its "
@@ -200,7 +207,7 @@ def _facts(block: Any) -> tuple[int, ...]:
     return itemsize, 1, 0, block.nnz, np.diff(block.indptr).max(), narrowed
 
 
-def _pieces(mesh: Mesh, indptrs: Blocks, longest: int) -> sparse.Pieces:
+def _pieces(mesh: Mesh, indptrs: Blocks, longest: int) -> Pieces:
     cut = {place: sparse.cut_rows(indptr, longest) for place, indptr in indptrs.items()}
     count = int(_exchange(mesh, {place: (row.size,) for place, (*_, row) in cut.items()}).max())
     padded = {
@@ -211,7 +218,7 @@ def _pieces(mesh: Mesh, indptrs: Blocks, longest: int) -> sparse.Pieces:
         )
         for place, (ends, of, row) in cut.items()
     }
-    return sparse.Pieces(*_stack(mesh, padded))
+    return Pieces(*_stack(mesh, padded))
 
 
 def _padded(array: np.ndarray, length: int, value: Any) -> np.ndarray:

@@ -136,7 +136,8 @@ def _under_ridge(facts: Survey, ridge: Array, trusted: Any) -> Array:
     ridge is set back by that much.
     """
     xp = namespace(facts, ridge)
-    least, rounding = ridge.min(), facts.entry_rounding
+    least = ridge.min()
+    rounding = facts.entry_rounding
     return xp.where(trusted & (least > 2 * rounding), least - rounding, 0)
 
 
@@ -182,11 +183,13 @@ _combined = jax.jit(_combine)
 def inherit(new: Spectrum, old: Spectrum, ridge: Array, lower: bool, upper: bool) -> Spectrum:
     """Keep the named ends of what was known before `ridge` was added, where they are better."""
     xp = namespace(new, old, ridge)
-    eps, ridge = epsilon(ridge), fixed(ridge)
+    eps = epsilon(ridge)
+    ridge = fixed(ridge)
     new = new._replace(verified=xp.where(old.verified < 0, -1, new.verified), skew=old.skew)
     if lower:
         raised = lambda end: xp.maximum((end + ridge.min()) * (1 - 2 * eps), end)
-        moved, verified = raised(old.lower), xp.where(old.verified > 0, raised(old.verified), -1)
+        moved = raised(old.lower)
+        verified = xp.where(old.verified > 0, raised(old.verified), -1)
         better = (old.lower > 0) & ((moved > new.lower) | ~new.floor.known)
         keep = xp.where(old.floor.known, better, new.lower <= 0)
         new = new._replace(
@@ -213,7 +216,10 @@ def _search_on_host(
     effort: Effort,
     solver: Any = None,
 ) -> Spectrum:
-    n, lower, norm, eps = matrix.size, float(spectrum.lower), float(facts.norm), epsilon(matrix)
+    n = matrix.size
+    lower = float(spectrum.lower)
+    norm = float(facts.norm)
+    eps = epsilon(matrix)
     if norm == 0:
         return spectrum._replace(singular=np.True_)
 
@@ -231,7 +237,8 @@ def _search_on_host(
     may_form = n <= limits.DENSE_ROWS or (matrix.whole and n**3 / 3 <= flops)
     if not (may_form or (matrix.whole and matrix.sparse)):
         return _estimate(matrix, ridge, spectrum, effort)
-    host, sure = to_host(matrix, ridge), 0.0
+    host = to_host(matrix, ridge)
+    sure = 0.0
     if scipy.sparse.issparse(host):
         # A blunt bound costs a preconditioned run hardly a step.
         sure = max(dominance(host, solver, 0.7 if solver is None else 0.1)[0], 0.0)
@@ -245,7 +252,8 @@ def _search_on_host(
         error = float(np.finfo(np.float64).eps) * float(factorisation_error(n, facts))
         modelled = verified_lower_bound(partial(factor, error=error * norm), n)
     if not matrix.whole:  # its entries were computed
-        bound, modelled = 0.0, modelled - eps * float(spectrum.backward_error)
+        bound = 0.0
+        modelled = modelled - eps * float(spectrum.backward_error)
     if max(lower, sure, modelled) > 0:
         return found(max(sure, bound), modelled)
     # Entries that were rounded, or computed with some cancellation, can leave this much.

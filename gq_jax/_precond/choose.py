@@ -69,7 +69,9 @@ def _diameter(host: Any) -> int:
     """The hops from the last node that a search reaches back to its first: a rough diameter."""
     first = int(np.argmax(np.diff(host.indptr)))
     order, parents = scipy.sparse.csgraph.breadth_first_order(host, first)
-    node, hops = order[-1], 0
+    node = order[-1]
+    hops = 0
     while node != first and hops <= limits.MULTIGRID_STEPS:
-        node, hops = parents[node], hops + 1
+        node = parents[node]
+        hops = hops + 1
     return hops

@@ -30,7 +30,8 @@ class ApproximateInverse(Preconditioner):
 
 def approximate_inverse(host: Any, dtype: Any) -> ApproximateInverse:
     """Build G from a SciPy matrix with a positive diagonal."""
-    n, scale = host.shape[0], scipy.sparse.diags_array(host.diagonal() ** -0.5)
+    n = host.shape[0]
+    scale = scipy.sparse.diags_array(host.diagonal() ** -0.5)
     unit = as_csr(scale @ host @ scale)
     factor = _strongest(as_csr(scipy.sparse.tril(unit)))
     places = np.repeat(np.arange(n), np.diff(unit.indptr)) * n + unit.indices

@@ -34,7 +34,8 @@ class Given(Preconditioner):
 
 def with_given(source: Operator, kind: Any, lambda_min: Any, lambda_max: Any) -> Operator:
     """The operator preconditioned by `kind`, which applies `M^-1`."""
-    op, spectrum = jax.lax.stop_gradient(source), None
+    op = jax.lax.stop_gradient(source)
+    spectrum = None
     try:
         inverse = jax.lax.stop_gradient(_as_inverse(kind, op))
     except ValueError as error:

@@ -25,7 +25,8 @@ from .spectrum import product_spectrum, tightest
 
 def _exact(least: Array, greatest: Array) -> Spectrum:
     """The spectrum of a matrix whose products add no error of their own."""
-    yes, ok = jnp.array(True), jnp.zeros((), np.int32)
+    yes = jnp.array(True)
+    ok = jnp.zeros((), np.int32)
     return Spectrum(Floor.shown(least), greatest, 2 * greatest, yes, ~yes, ok)
 
 
@@ -50,12 +51,14 @@ def with_jacobi(source: Operator) -> Operator:
     squares = scale * scale
     known = product_spectrum(op.spectrum, _exact(squares.min(), squares.max()))
     effort = "prove" if op.searched else "estimate"
-    scaled, ridge = _scaled(op.matrix, scale), op.ridge * squares
+    scaled = _scaled(op.matrix, scale)
+    ridge = op.ridge * squares
     found = find_spectrum(scaled, ridge, ridge_is_floor=op.ridge_is_floor, effort=effort)
     weights = op.spectrum.backward_error
     if op.matrix.whole:  # rounding scales with each entry
         backward_error = 1.5 * found.backward_error
-        known, weights = known._replace(backward_error=backward_error), backward_error / squares
+        known = known._replace(backward_error=backward_error)
+        weights = backward_error / squares
     error = epsilon(op) * known.backward_error
     spectrum = tightest(known._replace(status=status), found, error)
     made = DiagonalPlusLowRank(spectrum, LowRankFactor.diagonal(scale), weights)
@@ -75,6 +78,7 @@ def _scaled(matrix: Matrix, scale: Float[Array, " n"]) -> Matrix:
     product = jax.tree_util.Partial(_scaled_product, matrix, scale)
     vector = jax.ShapeDtypeStruct(scale.shape, scale.dtype)
     made = matrix.scaled(scale) or FunctionMatrix(Closure(product, vector), len(scale), scale.dtype)
-    norm, semidefinite = matrix.perturbation.norm, matrix.perturbation.semidefinite
+    norm = matrix.perturbation.norm
+    semidefinite = matrix.perturbation.semidefinite
     norm = None if norm is None else norm * scale.max() ** 2
     return made.perturbed(norm=norm, semidefinite=semidefinite)

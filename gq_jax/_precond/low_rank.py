@@ -42,15 +42,18 @@ def low_rank(op: Operator, rank: int) -> DiagonalPlusLowRank:
     So the spectrum of `M^-1 A` runs from one to one plus the trace of what L leaves out, in units
     of the ridge. Rounding widens it at both ends.
     """
-    eps, own = epsilon(op), op.spectrum
+    eps = epsilon(op)
+    own = op.spectrum
     ridge = jnp.broadcast_to(op.ridge, (op.size,))
     jitter = jitter_share(rank, op.dtype)
     if op.matrix.rank is not None and min(op.matrix.rank, op.size) <= rank:  # features are a factor
-        rows, residual = op.matrix.root().T, jnp.zeros_like(ridge)
+        rows = op.matrix.root().T
+        residual = jnp.zeros_like(ridge)
     else:
         options = {"ridge": ridge, "jitter": jitter, "negligible": 2 * jitter}
         pivoted, _ = pivoted_cholesky(op.matrix.row, op.matrix.diagonal(), rank, **options)
-        rows, residual = pivoted.rows, pivoted.residual
+        rows = pivoted.rows
+        residual = pivoted.residual
     factor = LowRankFactor.of_rows(rows, ridge)
     trace = jnp.sum(jnp.abs(op.matrix.diagonal()) / ridge)
     # L errs by at most `sqrt(2 eps trace)` in norm: rounding over the root of the jitter.

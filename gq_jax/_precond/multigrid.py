@@ -94,6 +94,7 @@ def is_z_matrix(host: Any) -> bool:
 
 def _damping(matrix: Any) -> np.ndarray:
     """`1 / (D rho)`, with the spectral radius of `D^-1 A` bounded as Collatz and Wielandt do."""
-    own, sizes = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1), abs(matrix)
+    own = np.where(matrix.diagonal() > 0, matrix.diagonal(), 1)
+    sizes = abs(matrix)
     weights = sizes @ own**-0.5 / own + 1e-300
     return 1 / (own * max(np.max(sizes @ weights / (own * weights)), 1))

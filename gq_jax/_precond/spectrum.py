@@ -29,7 +29,8 @@ def tightest(known: Spectrum, found: Spectrum, error: Array) -> Spectrum:
 
     A proved end is preferred to an estimated one.
     """
-    first, second = known.floor, found.floor.at(jnp.maximum(found.lower - error, 0))
+    first = known.floor
+    second = found.floor.at(jnp.maximum(found.lower - error, 0))
     neither = (first.sure <= 0) & (second.sure <= 0)
     floor = first.or_else(
         second, jnp.where(neither, first.value > second.value, first.sure > second.sure)

@@ -62,7 +62,8 @@ class Kernel(NamedTuple):
 
     def shifted(self, shift: Array) -> "Kernel":
         """The kernel with this much, already scaled, on the diagonal of undecided members."""
-        nodes, eps = self.nodes, epsilon(shift)
+        nodes = self.nodes
+        eps = epsilon(shift)
         raised = self._replace(nodes=nodes._replace(greatest=(nodes.greatest + shift) * (1 + eps)))
         nodes = raised._nodes(nodes.backward_error + 2 * eps * shift, jnp.inf)
         return self._replace(nodes=nodes, shift=shift)
@@ -175,7 +176,8 @@ class Backend(eqx.Module):
         work = self.multiply(query, work, bracket.steps == 0)
         r, p, scalars = conjugate(InUse(self, work.used), bracket.rules.rr, *work[:3])
         work = work._replace(r=r, p=p)
-        depth, rest = self.depth(work.used), self.remainder(query, work)
+        depth = self.depth(work.used)
+        rest = self.remainder(query, work)
         return work, tighten(bracket, scalars, self.nodes(query, work), depth, remainder=rest)
 
     def local_bracket(
@@ -201,7 +203,8 @@ class InUse(NamedTuple):
         return self.backend.sweep(self.used, add, jnp.zeros_like(self.backend.kernel.unit))
 
     def update(self, target: Array, rule: Callable[[Array, Array], Array], other: Array) -> Array:
-        read, write = self.backend.read, self.backend.write
+        read = self.backend.read
+        write = self.backend.write
         change = lambda place, old: write(old, place, rule(read(old, place), read(other, place)))
         return self.backend.sweep(self.used, change, target)
 

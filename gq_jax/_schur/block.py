@@ -115,18 +115,22 @@ class BlockBackend(Backend):
         items, values, inverse, _ = query.subset.notes
         u = self._restrict(query, self._row(query.item, items))
         slot = jnp.argmax(items == query.absent)
-        x, column = matmul(inverse, u), inverse[slot]
+        x = matmul(inverse, u)
+        column = inverse[slot]
         x = x - jnp.where(items[slot] == query.absent, x[slot] / column[slot], 0) * column
         x = self._restrict(query, x)
         r = u - self._restrict(query, matmul(values, x))
-        gauss, nodes = jnp.sum(x * (u + r)), self.nodes(query, work)
+        gauss = jnp.sum(x * (u + r))
+        nodes = self.nodes(query, work)
         # Entry by entry the product errs by a share of `|L| |x|`, which is far less than the norm
         # allows when x leans on few members, as it does beside a near duplicate.
         size = jnp.sum(jnp.abs(x) * jnp.sqrt(jnp.abs(jnp.diagonal(values)))) ** 2
         share = self.kernel.roundoff(jnp.sum(x != 0)) / nodes.backward_error
         xx = jnp.fmin(jnp.sum(x * x), 2 * share * size)
         helps = gauss > nodes.backward_error * xx  # false for NaN too
-        r, gauss, xx = jnp.where(helps, r, u), jnp.where(helps, gauss, 0), jnp.where(helps, xx, 0)
+        r = jnp.where(helps, r, u)
+        gauss = jnp.where(helps, gauss, 0)
+        xx = jnp.where(helps, xx, 0)
         bracket = guessed_bracket(gauss, xx, jnp.sum(r * r), nodes, self.depth(work.used))
         return work._replace(r=r, p=r), bracket
 

@@ -39,7 +39,8 @@ def _describe(op: Operator) -> tuple[Any, ...]:
     error = scalar_error(op) if op.matrix.local else op.spectrum.backward_error
     spectrum = op.spectrum._replace(floor=op.spectrum.floor.at(lower), backward_error=error)
     op = dataclasses.replace(op, spectrum=spectrum)
-    diagonal, info = operator.diagonal(op), jnp.finfo(op.dtype)
+    diagonal = operator.diagonal(op)
+    info = jnp.finfo(op.dtype)
     evenness = xp.min(diagonal / diagonal.max(), where=diagonal > 0, initial=1)
     evenness = xp.maximum(evenness, info.tiny / info.eps**3)
     e, nodes, fault = scaling_of(op, evenness)
@@ -94,7 +95,8 @@ def choose_backend(kernel: Kernel, most: int | None = None, *, large: bool = Fal
     A sparse kernel on a CPU works on the support. One whose entries can be gathered keeps a small
     set's block, or else gathers tiles if whole products would cost more. Any other is masked.
     """
-    matrix, on_cpu = kernel.op.matrix, kernel.op.matrix.on_cpu and not accelerator_forced()
+    matrix = kernel.op.matrix
+    on_cpu = kernel.op.matrix.on_cpu and not accelerator_forced()
     if matrix.local:
         return SupportBackend(kernel, eager=not (is_traced(kernel) or under_jit()))
     if matrix.gathers and most is not None and most <= limits.BLOCK_ITEMS:

@@ -61,22 +61,26 @@ class Statistics(NamedTuple):
 
 def schur_interval(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     """What a bracket says of the Schur complement of `item`, in the caller's units."""
-    own, unit = get(backend.kernel.diagonal, item), backend.kernel.unit
+    own = get(backend.kernel.diagonal, item)
+    unit = backend.kernel.unit
     rounding = jnp.where(bracket.upper == 0, 0, epsilon(own) * own)
     most = own
     if (share := backend.kernel.op.matrix.entry_error) is not None:
-        rounding, most = rounding + 2 * share * own, own * (1 + share)
+        rounding = rounding + 2 * share * own
+        most = own * (1 + share)
     ends = (bracket.upper + rounding, bracket.lower - rounding, estimate(bracket))
     return Interval(*(jnp.clip(own - form, 0, most) / unit for form in ends))
 
 
 def fault_of(backend: Backend, item: Array, bracket: Bracket) -> Int[Array, ""]:
     """The status that a bracket leaves on the kernel."""
-    own, status = get(backend.kernel.diagonal, item), bracket.status
+    own = get(backend.kernel.diagonal, item)
+    status = bracket.status
     # With no room under lambda_min the left node was only a floor, and crossing it is rounding.
     excused = (status == code(Status.BAD_SPECTRUM)) & (backend.kernel.nodes.probe <= 0)
     status = jnp.where((status < code(Status.BAD_SPECTRUM)) | excused, code(Status.OK), status)
-    kernel, slack = backend.kernel, backend.kernel.nodes.backward_error
+    kernel = backend.kernel
+    slack = backend.kernel.nodes.backward_error
     if kernel.op.matrix.half is not None:  # the Schur complement is `z^T L z`, with `z = (-x, 1)`
         slack += kernel.op.matrix.coarseness * kernel.diagonal.sum() * (1 + bracket.norms.xx)
     negative = bracket.lower > own * 1.01 + slack
@@ -106,7 +110,8 @@ def schur_exceeds(
     of = partial(schur_interval, backend, query.item)
     form = backend.begin(query, work)
     work, bracket = narrow(backend, query, form, lambda b: ~apart(of(b), level), limit)
-    s, fault = of(bracket), fault_of(backend, query.item, bracket)
+    s = of(bracket)
+    fault = fault_of(backend, query.item, bracket)
     return work, Decision(s.value > threshold, bracket.steps, ~apart(s, level), fault)
 
 
@@ -136,7 +141,8 @@ def narrow_both(
 
     def turns(first: Bracket, second: Bracket) -> tuple[Array, Array]:
         a, b = intervals(first, second)
-        live_a, live_b = can_refine(first, limit), can_refine(second, limit)
+        live_a = can_refine(first, limit)
+        live_b = can_refine(second, limit)
         take_a = live_a & (~live_b | (a.upper - a.lower > b.upper - b.lower))
         return ~settled(a, b) & take_a, ~settled(a, b) & live_b & ~take_a
 

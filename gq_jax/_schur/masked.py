@@ -18,7 +18,8 @@ class MaskedBackend(Backend):
         return query.subset.mask & (jnp.arange(self.size, dtype="int32") != query.absent)
 
     def _shifts(self, query: Query) -> Any:
-        undecided, shift = query.subset.undecided, self.kernel.shift
+        undecided = query.subset.undecided
+        shift = self.kernel.shift
         return 0 if undecided is None or shift is None else jnp.where(undecided, shift, 0)
 
     def nodes(self, query: Query, work: Work) -> Nodes:
@@ -31,7 +32,8 @@ class MaskedBackend(Backend):
         row = self.kernel.op.matrix.row(query.item)
         u = jnp.where(self._present(query), row * self.kernel.unit, 0)
         lower = explained(u, self.kernel.diagonal + self._shifts(query)).max()
-        nodes, depth = self.nodes(query, work), self.depth(work.used)
+        nodes = self.nodes(query, work)
+        depth = self.depth(work.used)
         bracket = self.local_bracket(jnp.sum(u * u), lower, jnp.inf, depth, nodes)
         return work._replace(r=u, p=u), bracket
 

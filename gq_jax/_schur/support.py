@@ -51,8 +51,10 @@ def scalar_error(op: Any) -> Array:
 
 def gershgorin_weights(matrix: Any, ridge: Array) -> Array | None:
     """What each entry's row adds to its column's radius, or None if no scaling gives dominance."""
-    host, (_, rows, columns) = to_host(matrix, ridge), map(np.asarray, matrix.pattern)
-    diagonal, eps = host.diagonal(), epsilon(matrix)
+    host = to_host(matrix, ridge)
+    _, rows, columns = map(np.asarray, matrix.pattern)
+    diagonal = host.diagonal()
+    eps = epsilon(matrix)
     relative = np.where(rows == columns, 0, np.abs(np.asarray(matrix.values, float)))
     relative /= np.maximum(diagonal, np.finfo(float).tiny)[columns]
     fits = lambda weights: np.bincount(columns, weights, matrix.size).max() <= 1 + 4 * eps
@@ -101,8 +103,10 @@ class SupportBackend(Backend):
         return Subset(put(subset.mask, item, now), radii, subset.undecided)
 
     def workspace(self) -> Work:
-        work, n = super().workspace(), self.size
-        items, seen = jnp.zeros(n + 1, np.int32), jnp.zeros(n, np.int32)
+        work = super().workspace()
+        n = self.size
+        items = jnp.zeros(n + 1, np.int32)
+        seen = jnp.zeros(n, np.int32)
         return work._replace(notes=Reach(items, seen, jnp.zeros_like(work.r), work.used))
 
     def sweep(self, count: Array, body: Callable[[Any, Any], Any], carry: Any) -> Any:
@@ -123,20 +127,26 @@ class SupportBackend(Backend):
         return radius if self.trusted is None else jnp.where(self.trusted, radius, stale)
 
     def _shift(self, query: Query, j: Array) -> Any:
-        undecided, shift = query.subset.undecided, self.kernel.shift
+        undecided = query.subset.undecided
+        shift = self.kernel.shift
         return 0 if undecided is None or shift is None else jnp.where(get(undecided, j), shift, 0)
 
     def _between(self, query: Query, j: Array, less: Any = 0) -> tuple[Array, Array]:
         """Entry j of two diagonal matrices that enclose the submatrix, its radius `less` some."""
-        own, shift, nodes = get(self.kernel.diagonal, j), self._shift(query, j), self.kernel.nodes
+        own = get(self.kernel.diagonal, j)
+        shift = self._shift(query, j)
+        nodes = self.kernel.nodes
         if self.weights is None:
             return nodes.least + shift, nodes.greatest
-        radius, part = self._usable(get(query.subset.notes, j) - less), own / FULL_RADIUS
-        below, above = jnp.maximum(FULL_RADIUS - radius, 0), FULL_RADIUS + radius
+        radius = self._usable(get(query.subset.notes, j) - less)
+        part = own / FULL_RADIUS
+        below = jnp.maximum(FULL_RADIUS - radius, 0)
+        above = FULL_RADIUS + radius
         return part * below.astype(own.dtype) + shift, part * above.astype(own.dtype) + shift
 
     def begin(self, query: Query, work: Work) -> tuple[Work, Bracket]:
-        mask, (_, item, absent) = query.subset.mask, query
+        mask = query.subset.mask
+        _, item, absent = query
         counted = get(mask, item)
 
         def add(k: Array, j: Array, sums: tuple[Array, ...]) -> tuple[Array, ...]:
@@ -144,7 +154,8 @@ class SupportBackend(Backend):
             u = get(self.matrix.values, k) * self.kernel.unit
             u = jnp.where(get(mask, j) & (j != absent), u, 0)
             if self.weights is None:
-                below, own = self._between(query, j)[0], get(self.kernel.diagonal, j)
+                below = self._between(query, j)[0]
+                own = get(self.kernel.diagonal, j)
                 lower = jnp.maximum(lower, explained(u, own + self._shift(query, j)))
             else:
                 below, above = self._between(query, j, jnp.where(counted, get(self.weights, k), 0))
@@ -221,7 +232,8 @@ class SupportBackend(Backend):
     def product(self, query: Query, work: Work) -> Work:
         """Set `q = L_Y p`, which reaches one hop further."""
         r, p, q, known, (items, seen, sums, expanded) = work
-        unit, ridge = self.kernel.unit, self.kernel.op.ridge
+        unit = self.kernel.unit
+        ridge = self.kernel.op.ridge
 
         def spread_inside(place: Array, sums: Array) -> Array:
             weight = get(p, place) * unit

@@ -104,7 +104,8 @@ class TileBackend(Backend):
         )
 
     def multiply(self, query: Query, work: Work, first: Array) -> Work:
-        items, op = query.subset.notes.items, self.kernel.op
+        items = query.subset.notes.items
+        op = self.kernel.op
 
         def tile_row(place: Array, q: Array) -> Array:
             rows = self.read(items, place)

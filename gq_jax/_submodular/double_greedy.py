@@ -95,7 +95,8 @@ def _by_cheapest_method(backend: Backend, uniforms: Array, max_steps: int | None
 
     What a sparse kernel's bounds cost is found by trying them, on a budget.
     """
-    limit, n = decision_limit(backend, max_steps), backend.size
+    limit = decision_limit(backend, max_steps)
+    n = backend.size
     may_factor = backend.takes_turns and n <= limits.INVERSE_ROWS and max_steps is None
     if may_factor and not is_traced(backend, uniforms):
         if backend.scalar:
@@ -112,9 +113,11 @@ def _by_cheapest_method(backend: Backend, uniforms: Array, max_steps: int | None
 
 def _in_bucket(backend: Backend, uniforms: Array, limit: Array, budget: Any) -> tuple[Any, Any]:
     """A new item has no variance and the uniform zero, which settles it with no product."""
-    kernel, n = padded_kernel(backend.kernel, uniforms, limit), backend.size
+    kernel = padded_kernel(backend.kernel, uniforms, limit)
+    n = backend.size
     if kernel is not backend.kernel:
-        backend, uniforms = choose_backend(kernel, large=True), padded(uniforms, kernel.op.size)
+        backend = choose_backend(kernel, large=True)
+        uniforms = padded(uniforms, kernel.op.size)
     result, finished = _by_bounds(backend, uniforms, limit, budget, np.int32(n))
     return dataclasses.replace(result, mask=cropped(result.mask, n)), finished
 
@@ -175,21 +178,25 @@ def _sweep(
 
 
 def _sweep_in_blocks(backend: Backend, uniforms: Array, limit: Array, length: int) -> Outcome:
-    n, turn = backend.size, jnp.arange(length, dtype=np.int32)
+    n = backend.size
+    turn = jnp.arange(length, dtype=np.int32)
     index = jnp.arange(n, dtype=np.int32)[None]
 
     def decide(carry: Any) -> Any:
         start, kept, stats = carry
         items = jnp.minimum(start + turn, n - 1)
-        p, ahead = uniforms[items], index >= items[:, None]
-        small, unsure = kept[None] & ~ahead, (index >= start) & ~ahead
+        p = uniforms[items]
+        ahead = index >= items[:, None]
+        small = kept[None] & ~ahead
+        unsure = (index >= start) & ~ahead
         least = jnp.stack([small | ahead, small])
 
         def sides(s: Interval) -> tuple[Interval, Interval]:
             drop = (for_dropping(p, end[0]) for end in (s.upper, s.lower, s.value))
             return Interval(*drop), Interval(*(for_adding(p, end[1]) for end in s))
 
-        usable, greatest = start + turn < n, least | unsure[None]
+        usable = start + turn < n
+        greatest = least | unsure[None]
         made, dropped = settle_block(backend, least, greatest, items, usable, sides, limit)
         kept = kept.at[jnp.where(made & ~dropped.answer, items, n)].set(True, mode="drop")
         stats = stats.add(dropped._replace(answer=(made & dropped.answer).sum()))

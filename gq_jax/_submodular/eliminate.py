@@ -36,7 +36,8 @@ class Sweep(NamedTuple):
 def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
     """Ask `keeps(item, given_small, given_large)` of each item. None if L is nearly singular."""
     kernel = to_host(op.matrix, op.ridge)
-    n, own = op.size, kernel.diagonal().copy()
+    n = op.size
+    own = kernel.diagonal().copy()
     if not own.min() > 0:
         return None
     scale = own**-0.5
@@ -46,7 +47,8 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
         norm = np.max(by_panels(lambda rows: np.abs(kernel[rows]).sum(axis=1).max(), kernel))
     else:
         kernel.data *= np.repeat(scale, np.diff(kernel.indptr)) * scale[kernel.indices]
-        norm, kernel = abs(kernel).sum(axis=1).max(), kernel.toarray()
+        norm = abs(kernel).sum(axis=1).max()
+        kernel = kernel.toarray()
 
     # A change of the kernel by a share of its least eigenvalue moves no variance by more than that.
     roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.whole else op.dtype).eps)
@@ -74,7 +76,8 @@ def _decide(result: Sweep, keeps: Keeps, own: Any, start: int, small: Any, large
             result.kept[i] = kept = keeps(i, *pair)
             sets[not kept].eliminate(j)
         return
-    first, second = slice(half := count // 2), slice(half, None)
+    first = slice(half := count // 2)
+    second = slice(half, None)
     before = _given(large[second, second], large[first, second].T, large[first, first])
     _decide(result, keeps, own, start, small[first, first], before)
     kept = np.flatnonzero(result.kept[start : start + half])

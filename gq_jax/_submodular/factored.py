@@ -59,7 +59,8 @@ class Conditioned(NamedTuple):
 
     def variance(self, item: Array, entry_error: Any = None) -> Interval:
         """An item's variance given the pivots."""
-        value, error = self.factor.residual[item], self.error(item, entry_error)
+        value = self.factor.residual[item]
+        error = self.error(item, entry_error)
         return Interval(value - error, value + error, value)
 
     def is_spent(self, item: Array) -> Bool[Array, ""]:
@@ -69,7 +70,8 @@ class Conditioned(NamedTuple):
 
     def pivoted(self, item: Array, row: Array, skip: Any = False) -> "Conditioned":
         """Condition on one more item, given its row of the matrix."""
-        count, own = self.factor.filled, self.factor.diagonal[item]
+        count = self.factor.filled
+        own = self.factor.diagonal[item]
         scale = jnp.where(skip, 0, lax.rsqrt(self.factor.residual[item]))
         factor = self.factor.eliminate(item, row, scale)
         here = jnp.arange(len(self.inverse), dtype=np.int32) == count
@@ -87,7 +89,8 @@ class Precision(NamedTuple):
     @staticmethod
     def of(kernel: Kernel) -> "Precision":
         """Invert a kernel. Items with no variance count as independent of the rest."""
-        n, dtype = kernel.op.size, kernel.op.dtype
+        n = kernel.op.size
+        dtype = kernel.op.dtype
         scale = jnp.where(kernel.diagonal > 0, lax.rsqrt(kernel.diagonal), 0)
         values = kernel.op.matrix.to_dense() * kernel.unit * scale[:, None] * scale[None]
         identity = jnp.eye(n, dtype=dtype)
@@ -139,7 +142,9 @@ def _best(
     kernel: Kernel, precision: Precision | None, factors: tuple[Conditioned, ...], among: Array
 ) -> Choice:
     """The first item whose gain ties with the greatest."""
-    picked, dtype, entry_error = factors[0], kernel.unit.dtype, kernel.op.matrix.entry_error
+    picked = factors[0]
+    dtype = kernel.unit.dtype
+    entry_error = kernel.op.matrix.entry_error
     own, explained = picked.factor[2:]
     if precision is None:
         # With the diagonal taken off first, equal diagonals leave the forms to decide in full.
@@ -175,13 +180,15 @@ def _best(
         close = ratio.lower < exp_gain(rival, rival_variance).upper
     tie = tie_width(dtype) * sizes[item] / (kernel.unit if precision is None else 1)
     gain = Interval(*(jnp.log(jnp.maximum(end, 0)) for end in ratio))
-    spent, positive = picked.is_spent(item), ratio.value > 1 + tie
+    spent = picked.is_spent(item)
+    positive = ratio.value > 1 + tie
     return Choice(item, gain, top > -jnp.inf, spent, positive, close & (second > -jnp.inf))
 
 
 def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) -> Picks:
     """Up to k picks, with room in the factor for `rank` items, the chosen ones included."""
-    n, dtype = kernel.op.size, kernel.op.dtype
+    n = kernel.op.size
+    dtype = kernel.op.dtype
     precision = Precision.of(kernel) if mutual else None
     diagonals = [kernel.diagonal] + ([] if precision is None else [jnp.diagonal(precision.matrix)])
     factors = tuple(Conditioned.empty(diagonal, rank) for diagonal in diagonals)
@@ -193,7 +200,8 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
         return picked, factors[1].pivoted(item, precision.matrix[item])
 
     def take_given(turn: Array, carry: Any) -> Any:
-        (factors, skipped), item = carry, given[turn]
+        factors, skipped = carry
+        item = given[turn]
         skip = factors[0].is_spent(item)
         factors = condition(factors, item, row_of(kernel, item, None, None)[0], skip)
         return factors, skipped | (skip & (kernel.diagonal[item] > 0))
@@ -222,7 +230,9 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
             again = (spent | (~best.found & ~whole)) & (floor < 1)
             return best, floor, whole | ~spent, again
 
-        no, none, zero = jnp.array(False), jnp.array(ZERO), jnp.zeros((), dtype)
+        no = jnp.array(False)
+        none = jnp.array(ZERO)
+        zero = jnp.zeros((), dtype)
         nobody = Choice(none, Interval(zero, zero, zero), no, no, no, no)
         start = (nobody, floor, urn is None, True)
         best, floor, _, _ = lax.while_loop(lambda carry: carry[3], attempt, start)

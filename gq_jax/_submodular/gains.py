@@ -38,7 +38,8 @@ class Gain(NamedTuple):
 def _log_share(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     """The log of the share of an item's variance that is left. If none is, its value is -inf."""
     own = get(backend.kernel.diagonal, item)
-    eps, least = epsilon(own), least_share(own.dtype)
+    eps = epsilon(own)
+    least = least_share(own.dtype)
     low = jnp.minimum(bracket.lower / own, 1) * (1 - 4 * eps)
     high = jnp.minimum(bracket.upper / own * (1 + 4 * eps), 1)
     running = bracket.status == code(Status.OK)
@@ -49,7 +50,8 @@ def _log_share(backend: Backend, item: Array, bracket: Bracket) -> Interval:
     high = jnp.where(spent | (high >= 1 - least), 1, high)
     middle = jnp.where(spent, 1, jnp.minimum(middle, 1 - least))
     if (share := backend.kernel.op.matrix.entry_error) is not None:
-        low, high = low - 2 * share, jnp.minimum(high + 2 * share, 1)
+        low = low - 2 * share
+        high = jnp.minimum(high + 2 * share, 1)
     return Interval(jnp.log1p(-high), jnp.log1p(-low), jnp.log1p(-middle))
 
 
@@ -100,7 +102,8 @@ def bound_gain(
     works, brackets = zip(*forms, strict=True)
     shares = intervals(*brackets)
     interval = _difference(*shares)
-    met, products = until(interval), jnp.stack([b.steps for b in brackets]).sum(dtype=item.dtype)
+    met = until(interval)
+    products = jnp.stack([b.steps for b in brackets]).sum(dtype=item.dtype)
     fault = jnp.stack([fault_of(backend, item, bracket) for bracket in brackets]).max()
     return works, Gain(interval, _tie(*shares[: len(sets)])), Decision(met, products, ~met, fault)
 
@@ -117,6 +120,7 @@ def first_gains(op: Operator, allowed: np.ndarray) -> np.ndarray | None:
         return None
     if (found := by_selection(op, Units(), forms)) is None:
         return None
-    gains, own = np.full(op.size, np.inf), np.asarray(diagonal(in_numpy(op)), float)
+    gains = np.full(op.size, np.inf)
+    own = np.asarray(diagonal(in_numpy(op)), float)
     gains[items] = np.log(np.asarray(found[0].upper, float)[:, 0] * own[items])
     return (gains * (1 + 2 * epsilon(op)) + 2 * epsilon(op)).astype(op.dtype)

@@ -205,7 +205,8 @@ def _greedy(
         picks = run_on(backend, partial(lazy.select, k, mutual), request)
     else:
         picks = factored.select(k, mutual, rank, backend.kernel, request)
-    indices, stats = picks.indices[:k], picks.stats
+    indices = picks.indices[:k]
+    stats = picks.stats
     lower, upper = (jnp.where(indices < 0, 0, end[:k]) for end in (picks.lower, picks.upper))
     mask = (
         jnp.asarray(request.chosen).at[indices].set(True, mode="drop", wrap_negative_indices=False)

@@ -65,7 +65,8 @@ def _search(backend: Backend, contest: Contest, sets: tuple[Subset, ...], search
 
     def look(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
         (board, works, leader, best, bar, decision), item, rival = carry
-        tying, start = leader >= 0, get(contest.starts, item)
+        tying = leader >= 0
+        start = get(contest.starts, item)
         hurdle = jnp.maximum(rival, contest.level)
         wins = lambda gain: ~tying & (gain.lower > hurdle) & (gain.upper < jnp.inf)
 
@@ -165,7 +166,8 @@ def _rounds(
 ) -> Picks:
     def one_round(carry: Any) -> Any:
         sets, works, board, urn, picks = carry
-        far, no = jnp.full_like(contest.level, jnp.inf), jnp.array(False)
+        far = jnp.full_like(contest.level, jnp.inf)
+        no = jnp.array(False)
         nothing = Decision(no, jnp.array(ZERO), no, jnp.array(ZERO))
         search = Search(
             board, works, jnp.array(-1, np.int32), Interval(far, far, far), far, nothing
@@ -175,7 +177,9 @@ def _rounds(
         else:
             first = picks.made * sample
             search, rival = _search_sample(backend, contest, sets, search, urn, first, sample)
-        item, found, gain = jnp.maximum(search.leader, 0), search.decision.answer, search.gain
+        item = jnp.maximum(search.leader, 0)
+        found = search.decision.answer
+        gain = search.gain
         is_open = jnp.where(
             found, jnp.maximum(rival, contest.level) > gain.lower, search.decision.open
         )
@@ -191,7 +195,8 @@ def _rounds(
 
 def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
     """Up to k picks, by mutual information or else by the log-determinant."""
-    diagonal, unit = backend.kernel.diagonal, backend.kernel.unit
+    diagonal = backend.kernel.diagonal
+    unit = backend.kernel.unit
     usable: Bool[Array, " n"] = request.allowed & (diagonal > 0)
     if mutual:
         starts = (
@@ -200,7 +205,8 @@ def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
         zero = jnp.zeros_like(unit)
     else:
         top = jnp.max(diagonal, where=usable, initial=jnp.finfo(unit.dtype).tiny)
-        starts, zero = _log_ratio(diagonal, top), _log_ratio(unit, top)
+        starts = _log_ratio(diagonal, top)
+        zero = _log_ratio(unit, top)
     starts = jnp.where(usable, starts, -jnp.inf)
     draws, sample = (
         (None, 0) if request.draws is None else (request.draws.ravel(), request.draws.shape[1])

@@ -41,7 +41,8 @@ class Source(NamedTuple):
 
     def rows(self, items: Any) -> np.ndarray:
         """Some whole rows."""
-        X, q = self.values, self.quality
+        X = self.values
+        q = self.quality
         if q is None:
             return X[items]
         gemm: Any = scipy.linalg.get_blas_funcs("gemm", (X,))
@@ -98,8 +99,11 @@ class _Factor:
 
     def extend(self, items: Any) -> bool:
         """Pivot on these items in turn, and say whether each had variance enough."""
-        items, start, routines = list(items), len(self.items), cast(Any, scipy.linalg)
-        done, new = self.rows[:start], self.rows[start : start + len(items)]
+        items = list(items)
+        start = len(self.items)
+        routines = cast(Any, scipy.linalg)
+        done = self.rows[:start]
+        new = self.rows[start : start + len(items)]
         new[:] = self.source.rows(items)
         if start:
             routines.blas.dgemm(-1, done.T, done[:, items], 1, new.T, overwrite_c=True)
@@ -114,17 +118,25 @@ class _Factor:
 
     def foresee(self, allowed: np.ndarray, most: int) -> list[tuple[int, int]]:
         """At least one more pick, each with its runner-up, which is itself if there is none."""
-        own, tie = self.source.diagonal, tie_width(self.source.dtype)
-        few, ceiling, first_top = np.flatnonzero(allowed), -np.inf, own[allowed].max()
+        own = self.source.diagonal
+        tie = tie_width(self.source.dtype)
+        few = np.flatnonzero(allowed)
+        ceiling = -np.inf
+        first_top = own[allowed].max()
         if few.size > _FEW:
             reach = (own[few] - first_top) - (1 - tie) * self.explained[few]
             order = np.argpartition(reach, -_FEW - 1)
-            ceiling, best = reach[order[-_FEW - 1]], few[order[-_FEW:]]
+            ceiling = reach[order[-_FEW - 1]]
+            best = few[order[-_FEW:]]
             # Among many ties, the first need not be one of those that the partition chose.
             pair = few[list(_best_two(own[few] - first_top, self.explained[few], tie)[:2])]
             few = np.union1d(best, pair)
-        start, picks, row_of = len(self.items), [], self.source.among(few)
-        rows, explained, own = np.empty((start + most, few.size)), self.explained[few], own[few]
+        start = len(self.items)
+        picks = []
+        row_of = self.source.among(few)
+        rows = np.empty((start + most, few.size))
+        explained = self.explained[few]
+        own = own[few]
         rows[:start] = self.rows[:start, few]
         for t in range(start, start + most):
             top = own.max()
@@ -142,10 +154,12 @@ class _Factor:
         self, items: np.ndarray
     ) -> tuple[np.ndarray, Callable[[float | None], np.ndarray]]:
         """What the pivots before number t explain of `items[t]`, and its `variance_error`."""
-        rows, own = self.rows[: len(self.items)], self.source.diagonal
+        rows = self.rows[: len(self.items)]
+        own = self.source.diagonal
         columns = np.triu(rows[:, items], 1)
         weights = scipy.linalg.solve_triangular(rows[:, self.items], columns, check_finite=False)
-        explained, sizes = np.sum(columns**2, axis=0), np.sqrt(own[self.items]) @ np.abs(weights)
+        explained = np.sum(columns**2, axis=0)
+        sizes = np.sqrt(own[self.items]) @ np.abs(weights)
         known = np.arange(len(rows)), own[items], explained, sizes, self.source.dtype
         return explained, partial(variance_error, *known)
 
@@ -166,7 +180,9 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
         return None
     # An item that is spent then stays behind every pick.
     least = 2 * least_share(dtype) * own.max()
-    factor, allowed, rivals = _Factor(source, len(given) + k, least), allowed.copy(), list(given)
+    factor = _Factor(source, len(given) + k, least)
+    allowed = allowed.copy()
+    rivals = list(given)
     if not all(factor.extend(given[i : i + _BLOCK]) for i in range(0, len(given), _BLOCK)):
         return None
     while left := len(factor.rows) - len(factor.items):
@@ -177,15 +193,19 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
         if stop_early and factor.rows[len(rivals) - 1, items[-1]] < 0.99:
             break
 
-    items, rivals = np.array(factor.items), np.array(rivals)
+    items = np.array(factor.items)
+    rivals = np.array(rivals)
     if not (source.examined or _looks_symmetric(source.values, items)):
         return None
     (explained, error), (its, its_error) = map(factor.before_each, (items, rivals))
-    value, lead = own[items] - explained, (own[items] - own[rivals]) - (explained - its)
+    value = own[items] - explained
+    lead = (own[items] - own[rivals]) - (explained - its)
     if not np.all(value - error(None) > least):
         return None
-    error, its_error = error(source.entry_error), its_error(source.entry_error)
-    lower, upper = np.log(np.maximum(value - error, 0)), np.log(value + error)
+    error = error(source.entry_error)
+    its_error = its_error(source.entry_error)
+    lower = np.log(np.maximum(value - error, 0))
+    upper = np.log(value + error)
     new = np.arange(items.size) >= len(given)
     stops = new & stop_early & ~(value > 1 + tie_width(dtype) * explained)
     made = new & (np.cumsum(stops) == 0)
@@ -193,7 +213,8 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
     is_open = (made & (rivals != items) & (lead < error + its_error)) | unsure
 
     full = lambda a, fill, dtype: np.append(a[made], [fill] * (k - made.sum())).astype(dtype)
-    lower, upper = lower - log_slack(lower, 0, dtype), upper + log_slack(upper, 0, dtype)
+    lower = lower - log_slack(lower, 0, dtype)
+    upper = upper + log_slack(upper, 0, dtype)
     mask = chosen.copy()
     mask[items[made]] = True
     ends = (full(end, 0, dtype) for end in (lower, upper))

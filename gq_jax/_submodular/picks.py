@@ -51,14 +51,16 @@ class Picks(NamedTuple):
     def add(self, item: Array, gain: Interval, decision: Decision) -> "Picks":
         """Record a round. The decision's answer says whether it found an item."""
         place = jnp.where(decision.answer, self.made, self.indices.size - 1)
-        lower, upper = put(self.lower, place, gain.lower), put(self.upper, place, gain.upper)
+        lower = put(self.lower, place, gain.lower)
+        upper = put(self.upper, place, gain.upper)
         ended = ~decision.answer | (decision.fault != 0)
         return Picks(put(self.indices, place, item), lower, upper, self.stats.add(decision), ended)
 
     def shifted(self, offset: Array | float) -> "Picks":
         """Add to every gain, and allow for the rounding of that sum and of the logarithms."""
         slack = lambda end: jnp.where(jnp.isfinite(end), log_slack(end, offset, end.dtype), 0)
-        lower, upper = self.lower - slack(self.lower), self.upper + slack(self.upper)
+        lower = self.lower - slack(self.lower)
+        upper = self.upper + slack(self.upper)
         return self._replace(lower=lower + offset, upper=upper + offset)
 
 
@@ -85,7 +87,8 @@ class Urn(NamedTuple):
 
     def without(self, item: Array) -> "Urn":
         """The urn with its last item in the place of this one."""
-        left, target = jnp.maximum(self.left - 1, 0), get(self.place, item)
+        left = jnp.maximum(self.left - 1, 0)
+        target = get(self.place, item)
         items = put(self.items, target, get(self.items, left))
         return Urn(items, put(self.place, get(items, target), target), left)
 
