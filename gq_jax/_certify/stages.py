@@ -22,7 +22,7 @@ from .._gql.settings import FollowUp
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._gql.underflow import allowing_for_flush
 from .._operator.operator import Operator, for_quadrature, own_lambda_min
-from .._precond.cholesky import DenseCholesky, dense_cholesky
+from .._precond.cholesky import DenseCholesky, contradicts_lambda_min, dense_cholesky
 from . import refinement
 from .factor import factor_share
 
@@ -224,7 +224,8 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
         )
         size = max(min(op.matrix.width, limits.CHUNK_ENTRIES // op.size) // group, 1)
         block = partial(refinement.refine, task, ready)
-        items = (problems, first, wanted)
+        usable = ~contradicts_lambda_min(op.spectrum, M) if follow_up == "factor" else True
+        items = (problems, first, wanted & usable)
         if count <= size:
             return block(items)
         order = jnp.argsort(~wanted.any(axis=1), stable=True)  # those that go on share products

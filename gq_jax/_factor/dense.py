@@ -68,6 +68,15 @@ class DenseFactor(Factor):
         """
         return norm * _routine("pocon", self.upper)(self.upper.T, norm, uplo="L")[0]
 
+    def has_eigenvalue_under(self, level: ArrayLike) -> Bool[Array, ""]:
+        """Whether a step of inverse iteration shows one. It finds any that is far under."""
+        xp = namespace(self.upper)
+        start = np.random.default_rng(0).standard_normal((len(self.upper), 1))
+        with np.errstate(all="ignore"):
+            x = self.solve(xp.asarray(start, self.upper.dtype))
+            x = x / xp.abs(x).max()
+            return (self.half_solve(x) ** 2).sum() * level > (x**2).sum()
+
     def extended(
         self, new: Int[Array, " b"], columns: Columns, added: Array, scale: Array, shift: Array
     ) -> "DenseFactor":

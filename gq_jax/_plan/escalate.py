@@ -15,6 +15,7 @@ from .._core.status import Status
 from .._gql.settings import USUAL, Settings
 from .._matrices.sharded import examining
 from .._operator.operator import Operator
+from .._precond.cholesky import contradicts_lambda_min
 from .._precond.low_rank import with_low_rank
 from .._precond.precondition import with_solver
 from .facts import facts_of, scaled
@@ -90,13 +91,17 @@ def _prepared(op: Operator, question: Question, route: Route) -> Operator | None
         return scaled(op)
     if op.matrix.rank is not None and op.matrix.rank < op.size:
         return with_low_rank(op, None)
+    must_factor = question.method == "direct" or question.traced  # no other method follows
     try:
         with examining(op.matrix):
-            return with_solver(op, "cholesky")
+            factored = with_solver(op, "cholesky")
     except ValueError:
-        if question.method == "direct" or question.traced:
+        if must_factor:
             raise
         return None
+    if must_factor or not contradicts_lambda_min(*in_numpy((op.spectrum, factored.preconditioner))):
+        return factored
+    return None
 
 
 def _run(

@@ -1,17 +1,19 @@
 """A complete factorisation as the preconditioner, which leaves a step or two."""
 
+from typing import cast
+
 import equinox as eqx
 import jax
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
 from .._core.host import remembered
-from .._core.scaling import exponent, power
+from .._core.scaling import epsilon, exponent, power
 from .._factor.dense import DenseFactor, shifted_cholesky
 from .._factor.sparse import SparseFactor, envelope
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import Columns
-from .._operator.operator import Operator, Preconditioner
+from .._operator.operator import Operator, Preconditioner, Spectrum
 
 
 class DenseCholesky(Preconditioner):
@@ -44,6 +46,20 @@ class SparseCholesky(Preconditioner):
 
     def solve(self, columns: Columns) -> Columns:
         return self.factor.solve(columns)
+
+
+def contradicts_lambda_min(spectrum: Spectrum, M: Preconditioner | None) -> Bool[Array, ""]:
+    """Whether a factor has an eigenvalue far under `lambda_min`, by more than rounding explains.
+
+    Then `lambda_min` is false, or the matrix is singular and the caller wants its pseudo-inverse.
+    Quadrature finds the one and serves the other, and a factor does neither.
+    """
+    least = spectrum.floor.sure
+    if isinstance(M, DenseCholesky):
+        too_small = M.factor.has_eigenvalue_under(least * M.unit / 4)
+    else:
+        too_small = cast(SparseCholesky, M).factor.pivots.min() < least / 4
+    return too_small & (least > 16 * epsilon(least) * spectrum.upper)
 
 
 @remembered

@@ -85,18 +85,35 @@ def test_a_pseudo_inverse_form_survives_the_turn_to_a_factor(impatient, isolated
     assert_tight(bounds, exact, 1e-6)
 
 
-@pytest.mark.parametrize("way", [jax.jit, jax.vmap], ids=["jit", "vmap"])
-def test_a_traced_call_goes_back_to_quadrature_if_the_factor_fails(way):
-    n, apart = 600, 301
-    ring = np.roll(np.eye(n), 1, axis=0)
-    op = gq.as_operator(2 * np.eye(n) - ring - ring.T, lambda_min=(2 * np.pi / n) ** 2 * 0.99)
-    bounds = way(lambda u: gq.bif(op, u))(np.eye(n)[[0]] - np.eye(n)[[apart]])
-    assert_tight(bounds, np.array([apart * (n - apart) / n]), 1e-6)
+def ring(n, dtype=np.float64):
+    """A singular Laplacian, and the least of its other eigenvalues, or a little less."""
+    shift = np.roll(np.eye(n, dtype=dtype), 1, axis=0)
+    return 2 * np.eye(n, dtype=dtype) - shift - shift.T, 0.99 * (2 * np.pi / n) ** 2
 
 
-def test_a_false_lambda_min_that_the_trial_finds_is_not_hidden_by_a_factor(impatient):
+@STORAGE
+@pytest.mark.parametrize("way", [lambda f: f, jax.jit, jax.vmap], ids=["eager", "jit", "vmap"])
+def test_the_solution_of_a_singular_system_stays_out_of_the_null_space(impatient, way, stored):
+    laplacian, least = ring(500)
+    op = gq.as_operator(stored(laplacian), lambda_min=least)
+    u = np.eye(500)[[0]] - np.eye(500)[[251]]
+    assert_tight(way(lambda u: gq.bif(op, u))(u), np.array([251 * 249 / 500]), 1e-6)
+    exact = exact_solve(laplacian + 2.0**-8, u).astype(float)
+    np.testing.assert_allclose(way(lambda u: gq.solve(op, u).x)(u), exact, atol=1e-3)
+
+
+@pytest.mark.parametrize("forms", [1, 200])
+def test_a_singular_matrix_in_float32_is_left_to_quadrature(forms):
+    laplacian, least = ring(600, np.float32)
+    u = np.tile(np.eye(600, dtype=np.float32)[0] - np.eye(600, dtype=np.float32)[301], (forms, 1))
+    bounds = gq.bif(gq.as_operator(laplacian, lambda_min=least), u, rtol=0.1)
+    assert_tight(bounds, np.full(forms, 301 * 299 / 600), 0.1)
+
+
+@pytest.mark.parametrize("false", [30.0, 300.0])
+def test_a_false_lambda_min_is_not_hidden_by_a_factor(impatient, false):
     with pytest.raises(ValueError, match="BAD_SPECTRUM"):
-        gq.bif(gq.as_operator(HARD, lambda_min=300.0), U[0])
+        gq.bif(gq.as_operator(HARD, lambda_min=false), U[0])
 
 
 @WAYS
