@@ -198,10 +198,13 @@ def test_the_program_for_cuda_suits_a_gpu(name, monkeypatch):
     assert faults(COMPUTATIONS[name], op, U[:, : op.size]) == set()
 
 
+ON_HOST = ("plot", "explain")  # they run no program
+
+
 def test_every_public_computation_is_lowered():
     modules = ("gql", "dpp", "submodular", "graphs", "gp", "sharding")
     public = [*gq.__all__, *(f"{m}.{name}" for m in modules for name in getattr(gq, m).__all__)]
-    functions = {name for name in public if name.split(".")[-1].islower()} - {*modules, "plot"}
+    functions = {name for name in public if name.split(".")[-1].islower()} - {*modules, *ON_HOST}
     assert functions <= {word for name in COMPUTATIONS for word in name.split()}
 
 

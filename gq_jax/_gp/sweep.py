@@ -60,17 +60,17 @@ def sweep(program: Callable[[Any, T, Array], T], items: Any, old: T, wanted: Any
 
 def derivative_of(function: Callable[[Any], Array], arguments: Any, like: Array) -> Array:
     """Zeros with the derivatives of `function(arguments)`, which only differentiating runs."""
-    shape = like.shape
-    dtype = like.dtype
 
     @jax.custom_jvp
-    def zeros(arguments: Any) -> Array:
-        return jnp.zeros(shape, dtype)
+    def unchanged(zeros: Array, arguments: Any) -> Array:
+        return zeros
 
     def rule(primals: Any, tangents: Any) -> tuple[Array, Any]:
-        zero = zeros(primals[0])
-        change = change_in(function, primals[0], tangents[0])
-        return zero, SymbolicZero(jax.typeof(zero)) if change is None else change
+        zeros = unchanged(*primals)
+        change = change_in(function, primals[1], tangents[1])
+        return zeros, SymbolicZero(jax.typeof(zeros)) if change is None else change
 
-    zeros.defjvp(rule, symbolic_zeros=True)
-    return zeros(arguments)
+    unchanged.defjvp(rule, symbolic_zeros=True)
+    # Under `vmap` the zeros must be batched as their derivative is, which `zeros_like` is not.
+    zeros = 0 * jnp.isnan(like).astype(like.dtype)
+    return unchanged(zeros, arguments)

@@ -206,6 +206,20 @@ def test_a_basis_is_a_pytree_that_updates_and_differentiates_under_jit_and_vmap(
         np.testing.assert_allclose(slope, want, rtol=1e-4)
 
 
+def test_the_gradient_of_a_vmap_over_posteriors():
+    def total(noise):
+        post = gq.gp.posterior(kernel(), TRAIN[:12], VALUES[:12], noise=noise)
+        return post.variance(TEST).value.sum() + post.mean(TEST).value.sum()
+
+    def exact(noise):
+        return float(np.sum(dense(TRAIN[:12], VALUES[:12], TEST, noise=noise)[:2]))
+
+    noises = np.array([0.05, 0.2])
+    slopes = jax.jit(jax.grad(lambda noises: jax.vmap(total)(noises).sum()))(noises)
+    want = [(exact(noise + 1e-6) - exact(noise - 1e-6)) / 2e-6 for noise in noises]
+    np.testing.assert_allclose(slopes, want, rtol=1e-4)
+
+
 def made(**options):
     return gq.gp.posterior(kernel(), TRAIN, **{"noise": NOISE, **options})
 
