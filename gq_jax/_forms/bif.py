@@ -113,7 +113,8 @@ def bif(
             return padding.cropped(quadratic(op, u, *options, settings, mesh))
         return padding.cropped(bilinear(op, u, v, *options, settings, lenient, mesh))
 
-    on_host = partial(by_host_factor, op, sources[0], rtol, atol) if v is None else None
+    suits_host = v is None and np.ndim(limit) == 0  # step limits can give the batch its shape
+    on_host = partial(by_host_factor, op, sources[0], rtol, atol) if suits_host else None
     call = Call(run, limit, settings._replace(basis=basis), sources, on_host)
     bounds = escalate(grown, question, call)
     report_result(bounds, throw, FORM_REMEDIES)

@@ -12,14 +12,16 @@ from .facts import Facts
 
 def step_cost(facts: Facts, forms: int) -> float:
     """The cost of one step of quadrature for all the forms."""
-    vectors = limits.STEP_COST + limits.ROW_COST * facts.size * forms
+    updates = limits.ROW_COST * facts.size * forms
     if facts.kind in ("sparse", "function"):
-        return vectors + limits.SPARSE_ENTRY_COST * facts.entries * forms
+        work = updates + limits.SPARSE_ENTRY_COST * facts.entries * forms
+        vectorised = forms >= limits.NARROW_COLUMNS and facts.size <= limits.CACHED_ROWS
+        return limits.STEP_COST + work * (limits.WIDE_SPARSE_SHARE if vectorised else 1)
     cached = facts.kind == "dense" and facts.entries <= limits.CACHED_ENTRIES
     columns = max(forms, limits.NARROW_COLUMNS // 2 if cached else limits.NARROW_COLUMNS)
     product = 2 * limits.FLOP_COST * facts.entries * columns
     waking = limits.WAKING_COST if facts.entries > limits.WAKING_ENTRIES else 0
-    return vectors + product + waking + _forming_cost(facts)
+    return limits.STEP_COST + updates + product + waking + _forming_cost(facts)
 
 
 def steps_foreseen(facts: Facts, condition: float, rtol: float) -> float:

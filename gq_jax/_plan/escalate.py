@@ -11,7 +11,7 @@ import numpy as np
 from .._certify.check import with_proof
 from .._certify.results import Bounds, Solution
 from .._core.host import in_numpy
-from .._core.status import Status
+from .._core.status import Status, code
 from .._gql.settings import USUAL, Settings
 from .._matrices.sharded import examining
 from .._operator.operator import Operator
@@ -77,8 +77,9 @@ def _run_plan(op: Operator, question: Question, call: Call[Result]) -> Result:
 def _wanted(result: Bounds | Solution, question: Question, only_if_cut_short: bool = False) -> Any:
     """Which forms another method may take. A step limit stands if it is the caller's."""
     status = np.asarray(result.status)
-    cut_short = (status == Status.MAX_STEPS) & question.is_automatic
-    return cut_short if only_if_cut_short else cut_short | (status == Status.PRECISION_LIMIT)
+    cut_short = (status == code(Status.MAX_STEPS)) & question.is_automatic
+    rounded = status == code(Status.PRECISION_LIMIT)
+    return cut_short if only_if_cut_short else cut_short | rounded
 
 
 def _prepared(op: Operator, question: Question, route: Route) -> Operator | None:

@@ -62,6 +62,12 @@ def test_quadrature_hands_a_hard_form_to_a_factor(impatient, way):
     assert 0 < bounds.steps < 40 and gq.bif(op, U[0], method="gql").steps > 400
 
 
+def test_step_limits_broadcast_with_the_forms_of_a_factor():
+    bounds = gq.bif(HARD, U[0], max_steps=np.array([5, 6, 7]), method="direct")
+    assert bounds.value.shape == (3,)
+    assert_tight(bounds, exact_form(HARD, U[0]) * np.ones(3), 1e-6)
+
+
 def test_a_later_method_leaves_settled_forms_alone(impatient):
     op, rtol = gq.as_operator(HARD), np.array([1e9, 1e-6, 1e-6])
     found, alone = (gq.solve(op, U, rtol=rtol, method=method) for method in ("auto", "gql"))
