@@ -336,12 +336,15 @@ row(
 
 KERNEL_MATRICES = (*STORED, "features")
 chances = lambda p: np.sum(p.A * p.shifted_inverse(1), axis=1)
-row(
-    "dpp.marginals",
-    (*KERNEL_MATRICES, *KERNEL),
-    lambda p, d: gq.dpp.marginals(p.operand(d), **QUIET),
-    bounded(chances, in_double),
-)
+
+
+def marginals(p, d, **options):
+    return gq.dpp.marginals(p.operand(d), **QUIET, **options)
+
+
+CHANCES = bounded(chances, in_double)
+row("dpp.marginals", (*KERNEL_MATRICES, *KERNEL), marginals, CHANCES)
+row("dpp.marginals", KERNEL_MATRICES, partial(marginals, method="direct"), CHANCES, "direct")
 row(
     "dpp.expected_size",
     STORED,
@@ -534,13 +537,21 @@ row(
     lambda p, d: graphs.pagerank_top_k(p.operand(d), 3, alpha=d["ridge"], **QUIET),
     is_top(pagerank),
 )
+
+
+def resistances(p, d, **options):
+    ends = d["items"], (d["items"] + 5) % N
+    return graphs.effective_resistance(p.operand(d), *ends, **QUIET, **options)
+
+
+RESISTANCES = bounded(resistance)
+row("graphs.effective_resistance", GRAPH, resistances, RESISTANCES)
 row(
     "graphs.effective_resistance",
     GRAPH,
-    lambda p, d: graphs.effective_resistance(
-        p.operand(d), d["items"], (d["items"] + 5) % N, **QUIET
-    ),
-    bounded(resistance),
+    partial(resistances, method="direct"),
+    RESISTANCES,
+    "direct",
 )
 row(
     "graphs.subgraph_centrality",
