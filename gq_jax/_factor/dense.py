@@ -69,7 +69,10 @@ class DenseFactor(Factor):
         return norm * _routine("pocon", self.upper)(self.upper.T, norm, uplo="L")[0]
 
     def has_eigenvalue_under(self, level: ArrayLike) -> Bool[Array, ""]:
-        """Whether a step of inverse iteration shows one. It finds any that is far under."""
+        """Whether inverse iteration from a fixed start finds an eigenvalue of M under `level`.
+
+        It takes one step, so it can miss an eigenvalue that is only a little under.
+        """
         xp = namespace(self.upper)
         start = np.random.default_rng(0).standard_normal((len(self.upper), 1))
         with np.errstate(all="ignore"):

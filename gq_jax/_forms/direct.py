@@ -45,7 +45,7 @@ def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
     factor = cholesky(to_host(matrix, op.ridge), in_place=True)
     if not factor.succeeded or factor.pivots.min() < spectrum.lower / 2:  # lambda_min is false
         return None
-    if factor.has_eigenvalue_under(spectrum.lower / 4):  # as it can be with no small pivot
+    if factor.has_eigenvalue_under(spectrum.lower / 4):  # false too, though no pivot shows it
         return None
     u = np.asarray(inputs.as_array(u, "u"), float)
     rows = u.reshape(-1, op.size)
