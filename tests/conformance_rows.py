@@ -82,7 +82,7 @@ def in_double(p):
 def proved(check):
     def both(result, p):
         check(result, p)
-        assert np.all(result.proved) or p.traced
+        assert np.all(getattr(result, "bounds", result).proved) or p.traced
 
     return both
 
@@ -138,7 +138,7 @@ row(
     diagonal,
     DIAGONAL,
     "local",
-    FEW_ENTRIES=0,
+    LEAST_CHOICE_COST=0,
     SUPPORT_FORMS=0,
     SUPPORT_SHARE=1,
     SUPPORT_COST=0,
@@ -248,14 +248,16 @@ def compare(p, d, **options):
 for method in METHODS:
     row("compare", STORED, partial(compare, method=method), comparison_is_right, method)
 row("compare", STORED, partial(compare, prove=True), proved(comparison_is_right), "proved")
-row(
-    "refine",
-    STORED,
-    lambda p, d: gq.refine(
-        p.operand(d), d["u"], lambda b: b.upper <= b.lower * (1 + p.rtol), **QUIET
-    ),
-    BY_QUADRATURE,
-)
+
+
+def refine(p, d, **options):
+    until = lambda b: b.upper <= b.lower * (1 + p.rtol)
+    return gq.refine(p.operand(d), d["u"], until, **QUIET, **options)
+
+
+for method in METHODS:
+    row("refine", STORED, partial(refine, method=method), FORMS, method)
+row("refine", STORED, partial(refine, prove=True), proved(FORMS), "proved")
 
 
 def is_top(exact):
@@ -272,12 +274,15 @@ def is_top(exact):
     return check
 
 
-row(
-    "top_k",
-    STORED,
-    lambda p, d: gq.top_k(p.operand(d), d["u"], 2, **QUIET),
-    is_top(lambda p: p.forms),
-)
+def top_k(p, d, **options):
+    return gq.top_k(p.operand(d), d["u"], 2, **QUIET, **options)
+
+
+TOP = is_top(lambda p: p.forms)
+for method in METHODS:
+    row("top_k", STORED, partial(top_k, method=method), TOP, method)
+row("top_k", STORED, partial(top_k, prove=True), proved(TOP), "proved")
+row("top_k", STORED, top_k, TOP, "handed to a factor", **IMPATIENT)
 
 
 def stepped(p, d):
@@ -318,12 +323,14 @@ def estimates(exact):
 
 SURE = {"confidence": 1 - 1e-6, "num_probes": 64, **QUIET}
 logdet = lambda matrix: np.trace(of_matrix(np.log, matrix))
-row(
-    "trace_inverse",
-    STORED,
-    lambda p, d: gq.trace_inverse(key(), p.operand(d), **SURE),
-    estimates(lambda p: np.trace(p.inverse)),
-)
+for method in METHODS:
+    row(
+        "trace_inverse",
+        STORED,
+        lambda p, d, method=method: gq.trace_inverse(key(), p.operand(d), method=method, **SURE),
+        estimates(lambda p: np.trace(p.inverse)),
+        method,
+    )
 row(
     "logdet",
     STORED,

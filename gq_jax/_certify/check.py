@@ -9,14 +9,14 @@ import dataclasses
 from typing import Any, TypeVar
 
 import jax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
-from .._core.host import library
+from .._core.host import numpy_unless_traced
 from .._core.status import Status, code
 from .._matrices.perturbation import Perturbation, unless_refuted
 from .._operator.floor import Floor
 from .._operator.operator import Operator, floor_of
-from .results import Bounds
+from .results import Bounds, bounds_in
 
 Result = TypeVar("Result")
 
@@ -37,9 +37,9 @@ def check_witness(found: Any, holds: Array) -> Bounds:
     return _graded(found, holds)
 
 
-def _graded(found: Any, sound: Any) -> Bounds:
+def _graded(found: Any, sound: ArrayLike) -> Bounds:
     """An interval that is empty or holds a NaN is never certified, whatever it rests on."""
-    xp = library(found, sound)
+    xp = numpy_unless_traced(found, sound)
     ordered = xp.asarray(found.lower) <= xp.asarray(found.upper)
     ordered = ordered if found.status.shape == ordered.shape else ordered.all()
     certified = xp.broadcast_to(xp.asarray(sound), ordered.shape) & ordered
@@ -48,8 +48,10 @@ def _graded(found: Any, sound: Any) -> Bounds:
 
 def with_proof(result: Result, op: Operator, clear_of_underflow: Any) -> Result:
     """A result that residuals alone gave, with `proved` set where every hypothesis holds."""
-    assert op.matrix.whole
+    assert op.matrix.readable
     found: Any = result
+    if (inner := bounds_in(found)) is not found:
+        return dataclasses.replace(found, bounds=with_proof(inner, op, clear_of_underflow))
     proved = _proved(op.spectrum.verified, clear_of_underflow, found.status, found.certified)
     return dataclasses.replace(found, _proved=proved)
 

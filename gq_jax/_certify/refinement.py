@@ -75,7 +75,7 @@ class _Block(NamedTuple):
 
     def correction(self, now: _Solution, active: Array) -> tuple[Columns, Array, Array]:
         """`A^-1 r` until the question looks settled, all the steps, and whether CG broke down."""
-        op, e, least = self.system[:3]
+        op, e, least, _, _ = self.system
         last = now.last
         eps = epsilon(now.x)
         first = dots(last.residual, last.residual)
@@ -107,7 +107,7 @@ class _Block(NamedTuple):
 
     def one_round(self, carry: tuple[_Solution, Array], active: Array) -> tuple[_Solution, Array]:
         now, rounds = carry
-        eps = epsilon(carry[0].x)
+        eps = epsilon(now.x)
         d, steps, broke = self.correction(now, active)
         x, x_low = two_sum(now.x, d + now.x_low)
         new = certificate(self.system, x, x_low)
@@ -120,21 +120,16 @@ class _Block(NamedTuple):
         )
         enough = new.rest <= (4 * eps**2 * new.gauss if self.task.solving else new.rounding / 4)
         stuck = ~taken | ((rounds > 0) & ~(new.rest < old.rest / 2))
-        retry = (
-            (broke | ~taken)
-            & ~now.plain
-            & ~(taken & enough)
-            & (self.system.op.preconditioner is not None)
-        )
-        ended = ((taken & enough) | (stuck & ~retry) | (rounds >= _MOST_ROUNDS)) & (
-            steps < self.limit
-        )
-        status = first_fault(
-            now.status, taken & (new.refuted | (lower > upper)), Status.BAD_SPECTRUM
-        )
+        converged = taken & enough
+        uses_preconditioner = ~now.plain & (self.system.op.preconditioner is not None)
+        retry = uses_preconditioner & (broke | ~taken) & ~converged  # without the preconditioner
+        ended = converged | (stuck & ~retry) | (rounds >= _MOST_ROUNDS)
+        ended &= steps < self.limit
+        refuted = taken & (new.refuted | (lower > upper))
+        status = first_fault(now.status, refuted, Status.BAD_SPECTRUM)
         status = first_fault(status, active & ended, Status.PRECISION_LIMIT)
         keep = lambda a, b: jnp.where(jnp.broadcast_to(taken, a.shape), a, b)
-        x, x_low, new = jax.tree.map(keep, (x, x_low, new), now[:3])
+        x, x_low, new = jax.tree.map(keep, (x, x_low, new), (now.x, now.x_low, old))
         plain = now.plain | (active & retry)
         return _Solution(x, x_low, new, lower, upper, steps, status, plain), rounds + 1
 
@@ -185,6 +180,10 @@ def refine(task: Task, op: Operator, items: tuple[Problems, Answers, Array]) -> 
     # Bounds that quadrature gave stand, even if a long refinement strays into a null space.
     wanted &= ~refuted | ~jnp.isfinite(block.earlier.upper)
     found = jax.tree.map(lambda a: a.reshape(shape[:2]), where_each(wanted, found, block.earlier))
+    # A question about a whole group is now settled for the forms that were left alone too.
+    settled = is_settled(task.settled, found, problems.question)
+    settled &= found.status < code(Status.BAD_SPECTRUM)
+    found = found._replace(status=jnp.where(settled, code(Status.OK), found.status))
     if earlier_x is None:
         return found, None
     x = rescale(now.x, (scale - e)[None]).T.reshape(shape)

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 from jaxtyping import Array, Float
 
-from .._core.host import namespace
+from .._core.host import AnyArray, namespace
 from .._matrices.sliced import Product
 from .rounding import (
     allowance,
@@ -64,7 +64,7 @@ class Enclosure(NamedTuple):
     floor_curvature: Values  # `x^T diag(d) x`, which cannot be above that if the floor is true
 
 
-def _row(values: Any) -> Any:
+def _row(values: AnyArray) -> Any:
     return values.reshape(1, -1)
 
 

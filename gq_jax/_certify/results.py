@@ -21,6 +21,11 @@ def describe_run(steps: Array, status: Array, certified: Array, proved: Any = No
     return f"{most}{counts.max(initial=0)} steps, {worst.name}, {trust}"
 
 
+def bounds_in(result: Any) -> Any:
+    """The part of a result that has a status and a grade for each form: for a race, its bounds."""
+    return getattr(result, "bounds", result)
+
+
 class _Provable(eqx.Module):
     _proved: Bool[Array, "*batch"] | None = eqx.field(default=None, kw_only=True)
 

@@ -11,7 +11,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import limits
-from .._core.batching import in_chunks, joining_batches
+from .._core.batching import joining_batches
+from .._core.chunks import wanted_first
+from .._core.control import loop_again
 from .._core.host import is_traced, under_jit
 from .._core.mesh import varying_like
 from .._core.scaling import epsilon, exponent, power, rescale
@@ -64,8 +66,7 @@ def _after_trial(task: Task, op: Operator, problems: Problems, patience: int) ->
     of one loop, so that they are compiled once.
     """
 
-    def attempt(carry: tuple[Array, Array, Answers]) -> tuple[Array, Array, Answers]:
-        is_trial = carry[1]
+    def attempt(is_trial: Array, _: Answers) -> tuple[Array, Array, Answers]:
         short = jnp.minimum(problems.max_steps, patience)
         limit = jnp.where(is_trial, short, problems.max_steps)
         first, last = _both_stages(task, op, problems, limit)
@@ -77,7 +78,8 @@ def _after_trial(task: Task, op: Operator, problems: Problems, patience: int) ->
 
     yes = jnp.asarray(True)
     start = varying_like((yes, yes, blank(task, problems)), op, problems)
-    return lax.while_loop(lambda carry: carry[0], attempt, start)[2]
+    _, answers = loop_again(attempt, *start)
+    return answers
 
 
 def run_unbatched(task: Task, op: Operator, problems: Problems) -> Answers:
@@ -198,8 +200,8 @@ def _by_factor(task: Task, op: Operator, vectors: Array) -> Answers:
 def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
     """Go on with the forms that rounding stopped. It costs nothing if there are none."""
     found = first[0]
-    count, group, _ = problems.vectors.shape
-    if count * group == 0:
+    group = problems.vectors.shape[1]
+    if not problems.vectors.size:
         return first
     follow_up = _follow_up(task, op)
     # A certificate rounds too, so bounds that are already this close cannot gain.
@@ -210,8 +212,8 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
     if follow_up == "residuals" and for_quadrature(op) is op:
         # Past this condition number a correction is mostly rounding, and only uses up steps.
         wanted &= epsilon(op) * op.spectrum.upper < 4 * op.spectrum.lower
-    if task.content is not None:
-        wanted &= ~is_settled(task.content, found, problems.question)
+    if task.good_enough is not None:
+        wanted &= ~is_settled(task.good_enough, found, problems.question)
     if problems.wanted is not None:
         wanted &= problems.wanted[:, None]
     left = jnp.maximum(problems.max_steps - found.steps.max(axis=1), 0)
@@ -225,12 +227,7 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
         size = max(min(op.matrix.width, limits.CHUNK_ENTRIES // op.size) // group, 1)
         block = partial(refinement.refine, task, ready)
         usable = ~contradicts_lambda_min(op.spectrum, M) if follow_up == "factor" else True
-        items = (problems, first, wanted & usable)
-        if count <= size:
-            return block(items)
-        order = jnp.argsort(~wanted.any(axis=1), stable=True)  # those that go on share products
-        answers = in_chunks(block, jax.tree.map(lambda a: a[order], items), size)
-        return jax.tree.map(lambda a: a.at[order].set(a), answers)
+        return wanted_first(block, (problems, first, wanted & usable), wanted.any(axis=1), size)
 
     same = lambda answers: varying_like(answers, op, problems)
     return lax.cond(wanted.any(), lambda: same(go_on()), lambda: same(first))

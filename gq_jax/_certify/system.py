@@ -78,7 +78,8 @@ def _entries(op: Operator, unit: Array, norm: Array) -> Entries:
 
 def _plain_product(system: System, x: Columns) -> tuple[Product, Entries]:
     """The product of a matrix whose entries are out of reach, which errs by its backward error."""
-    op, e = system[:2]
+    op = system.op
+    e = system.exponent
     unit = power(-e, x)
     high = scaled_product(dataclasses.replace(op, ridge=0 * op.ridge), e, x)
     product = Product(high, 0 * high, 0 * unit, 2 * op.spectrum.upper * unit)

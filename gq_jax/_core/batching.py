@@ -11,7 +11,6 @@ from jax.custom_batching import custom_vmap
 from jaxtyping import Array
 
 from . import limits
-from .host import is_traced
 
 T = TypeVar("T")
 
@@ -52,24 +51,6 @@ def each_chain(function: Any, *per_chain: Any) -> Any:
     if jax.tree.leaves(per_chain)[0].shape[0] != 1:
         return jax.vmap(function)(*per_chain)
     return jax.tree.map(lambda a: a[None], function(*jax.tree.map(lambda a: a[0], per_chain)))
-
-
-def only_if(needed: Array, improve: Callable[[T], T], outcome: T) -> T:
-    """A branch that is not even compiled unless it is taken or traced."""
-    if is_traced(needed):
-        return lax.cond(needed, improve, lambda same: same, outcome)
-    return improve(outcome) if needed else outcome
-
-
-def again_if(needed: Array, redo: Callable[[T], T], outcome: T) -> T:
-    """`only_if` for work that `vmap` must skip too, where it would take both sides of a branch.
-
-    It is a loop of no or one pass. XLA lifts out of it any work that does not depend on `outcome`.
-    """
-    if not is_traced(needed, outcome):
-        return redo(outcome) if needed else outcome
-    once = lambda carry: (redo(carry[0]), jnp.zeros_like(carry[1]))
-    return lax.while_loop(lambda carry: carry[1], once, (outcome, jnp.asarray(needed)))[0]
 
 
 def in_batches(function: Callable[..., Any], size: int, *arguments: Any) -> Any:

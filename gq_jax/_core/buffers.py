@@ -27,7 +27,7 @@ class View(NamedTuple):
     row: Array
 
 
-def _locate(array: Any, i: ArrayLike) -> tuple[Array, tuple[ArrayLike, ...]]:
+def _locate(array: Array | View, i: ArrayLike) -> tuple[Array, tuple[ArrayLike, ...]]:
     return (array.data, (array.row, i)) if isinstance(array, View) else (array, (i,))
 
 
@@ -51,7 +51,7 @@ def put(array: Any, i: ArrayLike, value: ArrayLike) -> Any:
     return View(data, array.row) if isinstance(array, View) else data
 
 
-def fetch(array: Any, i: ArrayLike) -> Array:
+def fetch(array: Array | View, i: ArrayLike) -> Array:
     """`get`, for a flag or an index that is still needed after the array has been written.
 
     XLA would repeat the read wherever its value is used. A loop of one pass hides where it is from.

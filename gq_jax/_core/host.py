@@ -16,6 +16,7 @@ from jax.extend.core import get_opaque_trace_state
 from . import limits
 
 T = TypeVar("T")
+AnyArray = jax.Array | np.ndarray  # for work that is in NumPy where the input is concrete
 
 with jax.core.eval_context():
     _EAGER = get_opaque_trace_state()
@@ -43,7 +44,7 @@ def namespace(*trees: Any) -> Any:
     return jnp if any(isinstance(leaf, jax.Array) for leaf in jax.tree.leaves(trees)) else np
 
 
-def library(*trees: Any) -> Any:
+def numpy_unless_traced(*trees: Any) -> Any:
     """`jax.numpy` only if a leaf is traced, for work on arrays that NumPy can read."""
     return jnp if is_traced(trees) else np
 
@@ -64,7 +65,7 @@ def as_arrays(tree: T) -> T:
     return jax.tree.map(lambda a: a if isinstance(a, jax.Array) else jax.device_put(a), tree)
 
 
-def fixed(tree: T) -> T:
+def detached(tree: T) -> T:
     """`stop_gradient`, which concrete arrays do not need."""
     return jax.lax.stop_gradient(tree) if is_traced(tree) else tree
 
@@ -80,7 +81,7 @@ def scan(step: Callable[[Any, Any], Any], carry: Any, length: int) -> tuple[Any,
     return carry, jax.tree.map(lambda *parts: np.stack(parts), *outputs)
 
 
-def remembered(function: Callable[[Any], T]) -> Callable[[Any], T]:
+def cached_per_object(function: Callable[[Any], T]) -> Callable[[Any], T]:
     """Keep the result for as long as the argument lives, which the result must not refer to."""
     results: dict[int, T] = {}
 

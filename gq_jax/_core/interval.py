@@ -30,7 +30,7 @@ def decides(lower: Array, upper: Array, threshold: ArrayLike) -> Array:
     return (lower > threshold) | (upper <= threshold)
 
 
-def weighed(interval: Interval, weigh: Callable[[Array], Array]) -> Interval:
+def monotone_image(interval: Interval, weigh: Callable[[Array], Array]) -> Interval:
     """A monotone function of an interval."""
     a, b, value = map(weigh, interval)
     return Interval(jnp.minimum(a, b), jnp.maximum(a, b), value)

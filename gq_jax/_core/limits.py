@@ -40,6 +40,7 @@ ARPACK_ROWS = 200  # a smaller graph's eigenvalues come sooner, and surely, from
 # Costs, of which a unit is about a nanosecond on two cores.
 FLOP_COST = 0.015  # one operation in a wide dense product or a factorisation
 NARROW_COLUMNS = 8  # a narrower dense product waits for memory, and takes as long as this one
+THIN_PRODUCT_COST = 2  # an operation in a product with features, over one in a square product
 WAKING_COST = 40_000  # of a second core, which a dense product wakes
 WAKING_ENTRIES = 2**17  # if its matrix has more entries than this
 CACHED_ENTRIES = 2**22  # a dense matrix with no more stays in the cache, and waits half as long
@@ -61,6 +62,7 @@ DIRECT_ROWS = 256  # a smaller matrix's products are mostly overhead, so it is n
 LEAST_TRIAL_COST = 2e7  # quadrature that costs less does not repay compiling a factor
 LEAST_HOST_TRIAL_COST = 2.5e6  # the same for a factor on the host, which compiles nothing
 DIRECT_MARGIN = 4  # the steps are foreseen from the condition number, which can overstate them so
+TRIAL_SHARE = 0.75  # of a factor's cost, which quadrature may spend first; less allows for error
 TRIAL_STEPS = 9  # a factor that costs fewer steps leaves no room to try quadrature first
 SPARSE_TRIAL_STEPS = 60  # the same for a sparse matrix, which a few steps seldom settle
 SPARSE_EXAMINED_STEPS = 120  # so few do not repay finding out what a sparse factor would cost
@@ -71,9 +73,9 @@ FSAI_ROW = 32  # entries in a row of the approximate inverse, whose cost is thei
 MULTIGRID_STEPS = 300  # building a hierarchy costs about as much as this many plain steps
 COARSEST_ROWS = 300  # a level this small is inverted sooner than it is coarsened
 
-# Entries of a sparse inverse. Costs are in entries read by a wide product, about a nanosecond each.
-FEW_ENTRIES = 2e7  # forms that cost less at full length are not worth a choice
-MANY_ENTRIES = 1e10  # and those that cost more are not run to improve on selected inversion
+# Entries of a sparse inverse, with costs in the same unit.
+LEAST_CHOICE_COST = 1e7  # forms that cost less at full length are not worth a choice
+MOST_IMPROVING_COST = 1e10  # those that cost more are not run after selected inversion
 SUPPORT_COST = 2  # of an entry that a scalar loop reads
 SUPPORT_SHARE = 8  # so a form that has reached one row in this many goes on at full length
 SUPPORT_FORMS = 64  # under jit, fewer forms do not repay compiling the scalar loops as well
@@ -90,7 +92,6 @@ TILED_ROWS_ACCELERATOR = 8192  # the same, where only a kernel function gains by
 INVERSE_ROWS = 8192  # a kernel that is formed only to be inverted: half a GiB and some seconds
 ELIMINATION_ENTRIES = 0.02  # products read this many entries times n**3 while one elimination runs
 FREE_ENTRIES = 1e7  # and this many before an elimination has begun
-AHEAD_ENTRIES = 2**20  # more features leave the cache, so a dozen rows cost little more than one
 GRAM_TERMS = 2**24  # a Gram matrix that bounds the norm of features: about a millisecond
 
 # Exact samples.
@@ -110,5 +111,4 @@ GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
-GP_UNROLLED_TERMS = 16  # a longer sum inside a kernel vectorises as it is
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split

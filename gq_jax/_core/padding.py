@@ -7,9 +7,10 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
 
-from .host import by_panels
+from .host import AnyArray, by_panels, numpy_unless_traced
 
 
 def bucket(n: int, step: int = 128) -> int:
@@ -35,13 +36,14 @@ def batch_bucket(count: int) -> int:
     return count if count < 4 else coarse_bucket(-(-count // 4) * 4)
 
 
-def padded(array: Any, shape: Any, fill: Any = 0) -> Any:
+def padded(array: AnyArray, shape: Any, fill: Any = 0) -> Any:
     """A NumPy array whose last axes have this shape."""
     array = np.asarray(array)
     shape = shape if isinstance(shape, tuple) else (shape,)
     if array.ndim == 1:
         result = np.empty(shape, array.dtype)
-        result[: array.size], result[array.size :] = array, fill
+        result[: array.size] = array
+        result[array.size :] = fill
         return result
     result = aligned(array.shape[: array.ndim - len(shape)] + shape, array.dtype)
     result[tuple(map(slice, array.shape))] = array
@@ -50,20 +52,20 @@ def padded(array: Any, shape: Any, fill: Any = 0) -> Any:
     return result
 
 
-def aligned(shape: tuple[int, ...], dtype: Any, make: Any = np.empty) -> np.ndarray:
+def aligned(shape: tuple[int, ...], dtype: DTypeLike, make: Any = np.empty) -> np.ndarray:
     """Memory that `device_put` need not copy."""
     space = make(int(np.prod(shape)) * np.dtype(dtype).itemsize + 64, np.uint8)
     return space[-space.ctypes.data % 64 :][: space.size - 64].view(dtype).reshape(shape)
 
 
-def cropped(array: Any, length: int) -> Any:
+def cropped(array: AnyArray | None, length: int) -> Any:
     """A concrete array with its last axis cut back, on the device. None stays None."""
     if array is None or array.shape[-1] == length:
         return array
     return jax.device_put(np.asarray(array)[..., :length])
 
 
-def on_device(array: Any, dtype: Any) -> Array:
+def on_device(array: AnyArray, dtype: DTypeLike) -> Array:
     """A JAX array of this dtype. A NumPy array is copied, since its owner may write to it later."""
     if isinstance(array, jax.Array):
         return array if array.dtype == dtype else array.astype(dtype)
@@ -75,3 +77,17 @@ def on_device(array: Any, dtype: Any) -> Array:
         else:
             copy[...] = array
     return jax.device_put(copy, may_alias=True)
+
+
+def padded_rows(array: Any, length: int, fill: ArrayLike = 0) -> Any:
+    """An array whose first axis is filled up to this length. It may be traced."""
+    return numpy_unless_traced(array).pad(array, _added_rows(array, length), constant_values=fill)
+
+
+def repeating_last(array: Any, length: int) -> Any:
+    """The same, filled up with copies of its last row."""
+    return numpy_unless_traced(array).pad(array, _added_rows(array, length), "edge")
+
+
+def _added_rows(array: Array, length: int) -> list[tuple[int, int]]:
+    return [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)

@@ -106,7 +106,7 @@ def report_result(result: Any, throw: bool, remedies: dict[Status, str] | None =
     report(result.status, throw, remedies, result)
 
 
-def _on_host(array: Any) -> np.ndarray:
+def _on_host(array: ArrayLike) -> np.ndarray:
     if isinstance(array, jax.Array) and not array.is_fully_addressable:
         return np.concatenate([np.ravel(shard.data) for shard in array.addressable_shards])
     return np.asarray(array)
@@ -150,7 +150,7 @@ def widened_status(status: Array, widened: Array, settled: Array) -> Array:
     return first_fault(status, widened & ~settled, Status.PRECISION_LIMIT)
 
 
-def lenient_status(status: Array, width: Array, enough: Any) -> Array:
+def lenient_status(status: Array, width: Array, enough: ArrayLike) -> Array:
     """Forgive a limit of precision where the bounds are no wider than `enough`.
 
     A relative tolerance cannot be met near zero. So under a default one, which the caller never

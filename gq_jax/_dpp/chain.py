@@ -132,14 +132,14 @@ def _init(chain: Chain, mask: Array) -> State:
     return State(state_at(chain._backend, mask, chain.k is not None, order), chain._stamp)
 
 
-def _move_local(chain: Chain, state: State, proposal: Any) -> tuple[State, Decision]:
+def _move_local(chain: Chain, state: State, proposal: tuple) -> tuple[State, Decision]:
     trusted = state._stamp == chain._stamp
     backend = dataclasses.replace(chain._local or chain._backend, trusted=trusted)
     current, decision = move(backend, state._inner, proposal[0], proposal[1], chain._limit)
     return State(current, jnp.where(trusted, state._stamp, _STALE)), decision
 
 
-def _move_masked(chain: Chain, state: State, proposal: Any) -> tuple[State, Decision]:
+def _move_masked(chain: Chain, state: State, proposal: tuple) -> tuple[State, Decision]:
     """A move on a device that has no use for the support backend's notes."""
     backend = MaskedBackend(chain._backend.kernel)
     old = state._inner
@@ -149,7 +149,7 @@ def _move_masked(chain: Chain, state: State, proposal: Any) -> tuple[State, Deci
     return State(current, jnp.asarray(_STALE)), decision
 
 
-def _move(chain: Chain, state: State, proposal: Any) -> tuple[State, Decision]:
+def _move(chain: Chain, state: State, proposal: tuple) -> tuple[State, Decision]:
     backend = chain._backend
     current = state._inner
     current = current._replace(subset=backend.adopt(current.subset))
@@ -173,7 +173,7 @@ def _step(chain: Chain, key: Array, state: State) -> tuple[State, Info]:
         local = lambda chain, *item: in_place_under_vmap(_move_local)(chain, item)
         state, decision = lax.platform_dependent(*args, cpu=local, default=_move_masked)
     else:
-        state, decision = (sequential_vmap(_move) if backend.takes_turns else _move)(*args)
+        state, decision = (sequential_vmap(_move) if backend.sequential else _move)(*args)
     wrong_size = False if chain.k is None else state.size != chain.k
     fault = jnp.maximum(decision.fault, backend.kernel.fault)
     fault = first_fault(fault, wrong_size, Status.NOT_POSITIVE_DEFINITE)

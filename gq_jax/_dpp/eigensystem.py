@@ -4,16 +4,18 @@ The DPP of the free items, given that the set T is included, has the Schur compl
 kernel. Everything is in the kernel's scaled units.
 """
 
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
-from .._core.batching import again_if
 from .._core.buffers import ZERO
+from .._core.control import again_if
+from .._core.host import AnyArray
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault
@@ -38,7 +40,7 @@ class Eigensystem(NamedTuple):
     polynomials: Any = None  # `elementary` of the values, for samples of a fixed size
 
 
-def dense_matrix(kernel: Kernel, xp: Any) -> Any:
+def dense_matrix(kernel: Kernel, xp: ModuleType) -> Any:
     """The scaled kernel with its ridge: with NumPy, in float64 on the host."""
     op = kernel.op
     if xp is np:
@@ -49,7 +51,9 @@ def dense_matrix(kernel: Kernel, xp: Any) -> Any:
     )
 
 
-def given_included(L: Any, include: Any, most: int, eps: float, xp: Any) -> tuple[Any, Any, Any]:
+def given_included(
+    L: AnyArray, include: AnyArray, most: int, eps: float, xp: ModuleType
+) -> tuple[Any, Any, Any]:
     """The Schur complement of at most `most` items, and whether their determinant is positive.
 
     Between the two come weights w, such that the rounding of L's entries moves it by at most
@@ -72,7 +76,9 @@ def given_included(L: Any, include: Any, most: int, eps: float, xp: Any) -> tupl
     return L - half.T @ half, spread * (own + xp.sum((root @ half) ** 2, axis=0)), values[0] > least
 
 
-def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: Any) -> Eigensystem:
+def of_dense(
+    kernel: Kernel, given: Conditions, most: int, k: int | None, xp: ModuleType
+) -> Eigensystem:
     """By a symmetric eigensolver, in NumPy or in JAX as `xp` says."""
     eps = epsilon(kernel.op)
     free = given.free
@@ -100,7 +106,13 @@ def of_dense(kernel: Kernel, given: Conditions, most: int, k: int | None, xp: An
 
 
 def _diagonalised(
-    kernel: Kernel, L: Any, weights: Any, free: Any, floor: Any, any_size: bool, xp: Any
+    kernel: Kernel,
+    L: AnyArray,
+    weights: ArrayLike,
+    free: AnyArray,
+    floor: ArrayLike,
+    any_size: bool,
+    xp: ModuleType,
 ) -> Eigensystem:
     """The eigensystem of the free items, with no value under `floor`.
 
@@ -129,7 +141,7 @@ def _diagonalised(
     return Eigensystem(values, errors, vectors, None, None, fault, np.True_, dropped, 0 * dropped)
 
 
-def _better(old: Eigensystem, new: Eigensystem, made: Shrunk, xp: Any) -> Eigensystem:
+def _better(old: Eigensystem, new: Eigensystem, made: Shrunk, xp: ModuleType) -> Eigensystem:
     """The system of a kernel that was made less steep, if that changed anything."""
     real = lambda value: xp.asarray(value).astype(old.values.dtype)
     new = new._replace(
@@ -145,7 +157,8 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     `det(F F^T + D)_Y` sums `det(F F^T)_S prod(D[Y - S])` over the subsets S of Y. So a sample is
     one of the features alone, and then items that join independently for their ridge.
     """
-    F, ridge = kernel.op.matrix.root() * jnp.sqrt(kernel.unit), kernel.op.ridge * kernel.unit
+    F = kernel.op.matrix.root() * jnp.sqrt(kernel.unit)
+    ridge = kernel.op.ridge * kernel.unit
     n = len(F)
     possible = jnp.array(True)
     lengths = jnp.where(given.free, kernel.diagonal - ridge, 0)
@@ -169,7 +182,9 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     return system._replace(fault=jnp.maximum(kernel.fault, system.fault), possible=possible)
 
 
-def _dual(F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: Any) -> Eigensystem:
+def _dual(
+    F: Array, ridge: Array, unit: Array, wanted: Array | None, trace: ArrayLike
+) -> Eigensystem:
     """The eigensystem of `F F^T`, for samples of the `wanted` size.
 
     F may be what is left of a matrix with this `trace`.

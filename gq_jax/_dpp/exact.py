@@ -1,7 +1,7 @@
-"""Exact samples: the arguments, the choice of method, and many draws from one set-up."""
+"""Exact samples: the arguments, and many draws from one set-up."""
 
 from functools import partial
-from typing import Any, Literal
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,6 +17,8 @@ from .._core.mesh import shard_batch
 from .._core.padding import padded
 from .._core.status import Status, code, first_fault, report, warn
 from .._gql.arguments import batch_mesh
+from .._plan.facts import facts_of
+from .._plan.subsets import SamplingMethod, is_cheaper_than_mixing, sampling_method
 from .._schur.arguments import rank_error
 from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
@@ -27,7 +29,6 @@ from .moves import fine_uniforms
 from .results import Conditions, Draw, ExactSample
 from .start import default_num_steps
 
-Method = Literal["sweep", "dual", "spectral", "factorisation"]
 OPEN_SHARE = 0.05
 
 
@@ -84,7 +85,7 @@ def sample_exact(
     outside = inputs.as_one_set(exclude, n, "exclude")
     if not is_traced(inside, outside):
         _check_conditions(inside, outside, k)
-    method = choose_method(kernel, k, count, is_traced(key, kernel, inside, outside))
+    method = _method(kernel, k, count, is_traced(key, kernel, inside, outside))
     if method is None:
         raise ValueError(
             f"A kernel of {n:,} items that is known only by its entries or its products is too "
@@ -100,48 +101,38 @@ def sample_exact(
     return jax.device_put(_as_result(drawn, inside & outside, k, num_samples is None))
 
 
-def choose_method(kernel: Kernel, k: int | None, count: int, traced: bool) -> Method | None:
-    """The one choice of method for `count` exact samples, or None if none is affordable.
+def _method(kernel: Kernel, k: int | None, count: int, traced: bool) -> SamplingMethod | None:
+    def likely_size() -> float:
+        if is_traced(kernel):
+            return kernel.op.size
+        diagonal = np.asarray(kernel.diagonal, float) / float(kernel.unit)
+        return float(np.sum(1 - 1 / (1 + diagonal)))
 
-    Sparse kernels are swept, and features use the dual form. Any other kernel that can be stored
-    is diagonalised, unless a few eliminations come sooner. What is left is swept if it can be.
-    """
-    matrix = kernel.op.matrix
-    n = kernel.op.size
-    if matrix.sparse and matrix.whole:
-        return "sweep"
-    if matrix.rank is not None:
-        if k is None or kernel.op.ridge.ndim == 0:
-            return "dual"
-    elif not matrix.sparse and (matrix.whole or matrix.formable(limits.INVERSE_ROWS)):
-        few = k is None and n > limits.FACTORED_ROWS and count <= limits.FACTORED_DRAWS
-        return "factorisation" if few and not traced else "spectral"
-    # Only an item whose diagonal entry beats its threshold takes products: about four.
-    hopeful = n if k is None else 2 * k
-    if k is None and not is_traced(kernel):
-        hopeful = np.sum(1 - 1 / (1 + np.asarray(kernel.diagonal, float) / float(kernel.unit)))
-    entries = 4 * hopeful * sweep.expected_tries(n, k) * matrix.cost
-    return "sweep" if entries <= limits.SWEEP_ENTRIES else None
+    return sampling_method(facts_of(kernel.op), k, count, traced, likely_size)
 
 
-def exact_start(key: Array, kernel: Kernel, k: int | None, count: int, mesh: Any) -> Draw | None:
+def exact_start(
+    key: Array, kernel: Kernel, k: int | None, count: int, mesh: Mesh | None
+) -> Draw | None:
     """Exact draws for chains to start from, or None if those cost more than mixing would."""
     n = kernel.op.size
-    method = choose_method(kernel, k, count, is_traced(key, kernel))
-    if method == "sweep":
-        cheap = sweep.expected_tries(n, k) <= 4 * default_num_steps(n, k) / n
-        method = method if cheap and kernel.op.matrix.sparse else None
-    if method is None or n > {
-        "spectral": limits.START_ROWS,
-        "factorisation": limits.INVERSE_ROWS,
-    }.get(method, n):
+    method = _method(kernel, k, count, is_traced(key, kernel))
+    steps = default_num_steps(n, k)
+    if method is None or not is_cheaper_than_mixing(facts_of(kernel.op), method, k, steps):
         return None
     nobody: Any = np.zeros(n, bool)
     return draw(method, key, kernel, k, count, Conditions(nobody, ~nobody), 0, mesh)
 
 
 def draw(
-    method: Method, key: Array, kernel: Kernel, k: Any, count: int, given: Any, most: int, mesh: Any
+    method: SamplingMethod,
+    key: Array,
+    kernel: Kernel,
+    k: int | None,
+    count: int,
+    given: Any,
+    most: int,
+    mesh: Mesh | None,
 ) -> Draw:
     """`count` draws, of which at most `most` items are included. Concrete ones come in NumPy."""
     grown = padded_kernel(kernel, key, given)
@@ -172,7 +163,7 @@ def draw(
 
 
 def _each(
-    one: Any, shared: Any, key: Array, count: int, entries: int, mesh: Any, on_cpu: bool
+    one: Any, shared: Any, key: Array, count: int, entries: int, mesh: Mesh | None, on_cpu: bool
 ) -> Draw:
     """`one(*shared, key)` for each sample, in chunks, when each holds so many entries."""
 
@@ -203,10 +194,10 @@ def _swept(
     backend: Backend,
     given: Any,
     order: Array,
-    k: Any,
+    k: int | None,
     count: int,
     some: bool,
-    mesh: Any,
+    mesh: Mesh | None,
 ) -> Draw:
     alone = count == 1 or not backend.kernel.op.matrix.stored
     one = lambda backend, *args: run_on(backend, partial(sweep.draw, k, some), *args, alone=alone)
@@ -222,10 +213,10 @@ def _spectral(
     system: Any,
     unit: Array,
     given: Any,
-    k: Any,
+    k: int | None,
     count: int,
     room: int,
-    mesh: Any,
+    mesh: Mesh | None,
     on_cpu: bool,
 ) -> Draw:
     one = partial(spectral.draw, k, room)
@@ -235,7 +226,13 @@ def _spectral(
 
 @partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _on_device(
-    key: Array, kernel: Kernel, given: Conditions, k: Any, count: int, most: int, mesh: Any
+    key: Array,
+    kernel: Kernel,
+    given: Conditions,
+    k: int | None,
+    count: int,
+    most: int,
+    mesh: Mesh | None,
 ) -> Draw:
     if kernel.op.matrix.rank is None:
         system = eigensystem.of_dense(kernel, given, most, k, jnp)
@@ -271,7 +268,7 @@ def _check_conditions(include: np.ndarray, exclude: np.ndarray, k: int | None) -
         )
 
 
-def _report(drawn: Any, k: int | None) -> None:
+def _report(drawn: Draw, k: int | None) -> None:
     report(drawn.fault)
     if not drawn.possible.all():
         raise ValueError(
@@ -284,7 +281,7 @@ def _report(drawn: Any, k: int | None) -> None:
     warn_if_in_doubt(drawn)
 
 
-def warn_if_in_doubt(drawn: Any) -> None:
+def warn_if_in_doubt(drawn: Draw) -> None:
     """Warn if the open decisions are many beside the sets' sizes, and too many to be chance."""
     if np.sum(drawn.open) > OPEN_SHARE * np.sum(drawn.mask) + 1:
         warn(

@@ -7,6 +7,7 @@ the later ones on that, and eliminating it with one taken off its pivot, on the 
 from typing import Any
 
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._core.scaling import epsilon
 from .._factor.dense import DenseFactor, cholesky
@@ -29,7 +30,7 @@ def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) ->
         return None
     L = L if free.size == len(L) else L[np.ix_(free, free)]
 
-    def factor(matrix: np.ndarray, added: Any) -> DenseFactor:
+    def factor(matrix: np.ndarray, added: ArrayLike) -> DenseFactor:
         matrix[np.diag_indices(free.size)] += added
         return cholesky(matrix, in_place=True)
 
@@ -43,7 +44,8 @@ def draws(kernel: Kernel, given: Conditions, most: int, uniforms: np.ndarray) ->
         rest = Elimination(np.array(inverse))
         for i, item in enumerate(free):
             margin = 1 - rest.pivot(i) - coins[item]
-            masks[row, item], opens[row] = margin > 0, opens[row] + (abs(margin) < error)
+            masks[row, item] = margin > 0
+            opens[row] += abs(margin) < error
             rest.eliminate(i, -float(margin > 0))
     result: Any = (masks, opens, np.zeros(len(masks), np.float32), 0 * opens, opens >= 0)
     return Draw(*result)

@@ -29,7 +29,7 @@ from .._gql.scheduler import Task
 from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._inverse.forms import sparse_forms
-from .._inverse.vectors import Asked, Rows, pose
+from .._inverse.vectors import MatrixRows, Purpose, pose
 from .._matrices.dense import DenseMatrix
 from .._matrices.features import inner_products
 from .._matrices.matrix import Matrix
@@ -93,13 +93,13 @@ def marginals(
         limited=max_steps is not None,
     )
 
-    def by_features(dual: Operator, settings: Settings, limit: Any) -> Bounds:
+    def by_features(dual: Operator, settings: Settings, limit: ArrayLike) -> Bounds:
         return _by_features(dual, op, items, (rtol, atol, limit), lenient, settings)
 
     if op.matrix.rank is None:
         ridge, prior, error, fault = _diagonal_at(op, items)
         posed = pose(op, [(items, items, ridge, 1)], (prior, error, rtol, atol, fault), limit)
-        bounds = sparse_forms(_CHANCES[lenient], shifted, Rows(), posed, question, progress)
+        bounds = sparse_forms(_CHANCES[lenient], shifted, MatrixRows(), posed, question, progress)
     else:
         bounds = escalate(shifted, question, Call(by_features, limit))
     report_result(bounds, throw)
@@ -194,7 +194,7 @@ def _fault(op: Operator, items: Array) -> Array:
     return jnp.where(items < 0, code(Status.NONFINITE), op.spectrum.status)
 
 
-def _plus_identity(op: Operator, error: Any = 0) -> Operator:
+def _plus_identity(op: Operator, error: ArrayLike = 0) -> Operator:
     """`op + I`, whose products err by so much more, in units of eps."""
     own = op.spectrum
     eps = epsilon(op)
@@ -217,7 +217,7 @@ def _diagonal_at(op: Operator, items: Array) -> tuple[Array, Array, Array, Array
     """The items' ridge, their diagonal entries, what the perturbation adds, and any fault."""
     matrix = op.matrix
     ridge = jnp.broadcast_to(op.ridge, op.size)[items]
-    if matrix.sparse or matrix.gathers:
+    if matrix.sparse or matrix.cheap_entries:
         own = matrix.diagonal()[items]
     else:
         own = in_batches(jax.vmap(lambda i: matrix.row(i)[i]), matrix.width, items)
@@ -245,7 +245,7 @@ def _at_most_one(chance: FormInterval) -> FormInterval:
     return chance._replace(upper=jnp.minimum(chance.upper, 1))
 
 
-def _chance(form: FormInterval, question: Any, lenient: bool) -> FormInterval:
+def _chance(form: FormInterval, question: tuple, lenient: bool) -> FormInterval:
     prior, error, rtol, _, fault = question
     found = _at_most_one(variance_of(jax.tree.map(jnp.ravel, form), prior, error))
     enough = rtol * jnp.minimum(prior, 1) if lenient else -1
@@ -253,17 +253,19 @@ def _chance(form: FormInterval, question: Any, lenient: bool) -> FormInterval:
     return _as_chances(found._replace(status=status), fault)
 
 
-def _is_close(form: FormInterval, question: Any) -> Array:
+def _is_close(form: FormInterval, question: tuple) -> Array:
     found = _at_most_one(variance_of(form, *question[:2]))
     return within_tolerance(found.lower, found.upper, *question[2:4])
 
 
-_CHANCES = {flag: Asked(Task(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)}
+_CHANCES = {
+    flag: Purpose(Task(_is_close), partial(_chance, lenient=flag)) for flag in (False, True)
+}
 
 
 @partial(jax.jit, static_argnums=(4, 5))
 def _by_features(
-    dual: Operator, op: Operator, items: Array, options: Any, lenient: bool, settings: Settings
+    dual: Operator, op: Operator, items: Array, options: tuple, lenient: bool, settings: Settings
 ) -> Bounds:
     """`K_ii = (D_i + f^T (I + F^T F)^-1 f) / (1 + D_i)`, with F's rows over `sqrt(1 + D)`."""
 

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, Bool, Float, Int
 
 from .._schur.backend import Backend, Subset, Work
@@ -47,7 +48,7 @@ def odds_of(uniforms: Array, rule: str) -> Array:
 
 
 def propose(
-    key: Array, count: int, n: Any, k: int | None, dtype: Any
+    key: Array, count: int, n: Any, k: int | None, dtype: DTypeLike
 ) -> tuple[Int[Array, "count ..."], Float[Array, " count"]]:
     """Random moves and their uniforms. A swap is given as two places in the state's order.
 
@@ -67,7 +68,7 @@ def propose(
 
 
 def fine_uniforms(
-    key: Array, count: int, dtype: Any, *, nested: bool = False
+    key: Array, count: int, dtype: DTypeLike, *, nested: bool = False
 ) -> Float[Array, " count"]:
     """Uniforms strictly between zero and one. If `nested`, a greater count only adds to them."""
     eps = float(jnp.finfo(dtype).eps)
@@ -79,6 +80,6 @@ def fine_uniforms(
     return jnp.clip(coarse + eps * fine, eps * eps / 2, 1 - eps / 2)
 
 
-def random_odds(key: Array, count: int, dtype: Any) -> Float[Array, " count"]:
+def random_odds(key: Array, count: int, dtype: DTypeLike) -> Float[Array, " count"]:
     """Thresholds that a number s exceeds with chance `s / (1 + s)`."""
     return odds_of(fine_uniforms(key, count, dtype, nested=True), "gibbs")

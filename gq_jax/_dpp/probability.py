@@ -13,12 +13,12 @@ from jaxtyping import Array, Float
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
+from .._core.derivatives import with_derivative_of
 from .._core.host import is_traced
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault, report
 from .._factor.dense import cholesky
-from .._forms.bif import with_derivative_of
 from .._linalg.polynomials import elementary, with_ridge
 from .._operator.build import build
 from .._operator.operator import Operator
@@ -55,8 +55,7 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     matrix = op.matrix
     n = op.size
     k = None if k is None else inputs.as_count(k, "k", most=n)
-    dense = matrix.whole and not matrix.sparse
-    if matrix.rank is None and not dense and not matrix.formable(limits.INVERSE_ROWS):
+    if matrix.rank is None and not matrix.fits_dense:
         raise ValueError(
             f"The normaliser of {n:,} items is too large to compute: the limit is "
             f"{limits.INVERSE_ROWS:,}. For a free size it is log det(L + I), which "

@@ -6,7 +6,7 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.host import is_traced
 from .._schur.compare import Statistics
@@ -59,7 +59,7 @@ class Info(eqx.Module):
 
 
 def replay_fields(
-    mask: Array, stats: Statistics, steps: Any
+    mask: Array, stats: Statistics, steps: ArrayLike
 ) -> tuple[Array, Array, Array, Array, Array]:
     """The fields of a `Replay`."""
     # XLA may multiply by the reciprocal of a scalar, so jit would change the last bit of a share.

@@ -10,6 +10,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core.buffers import get_row, put
+from .._core.control import loop_while
 from .._schur.backend import Backend
 from .._schur.compare import Decision, Statistics
 from .._schur.lookahead import block_length
@@ -56,8 +57,8 @@ def make_moves(
     """Make moves `first` to `last - 1`, in order."""
     length = block_length(backend, 1) if moves.ndim == 1 else 0
 
-    def block(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
-        t, (current, stats) = carry
+    def block(t: Array, progress: Progress) -> tuple[Array, Progress]:
+        current, stats = progress
         ahead = jnp.minimum(t + jnp.arange(length, dtype=np.int32), len(odds) - 1)
         proposals = (moves[ahead], odds[ahead], last - t)
         current, decision, made = flip_block(backend, current, *proposals, limit)
@@ -68,23 +69,23 @@ def make_moves(
         current, decision = move(backend, progress[0], pick(moves), pick(odds), limit)
         return current, progress[1].add(decision)
 
-    def quick(carry: tuple[Array, Progress, Array]) -> tuple[Array, Progress, Array]:
-        t, (current, stats), _ = carry
+    def without_products(t: Array, progress: Progress, _: Array) -> tuple[Array, Progress, Array]:
+        current, stats = progress
         current, decision = move(backend, current, get_row(moves, t), get_row(odds, t), None)
         stats = jax.tree.map(partial(jnp.where, decision.open), stats, stats.add(decision))
         halted = decision.open | current.subset.notes.is_worn()
         return jnp.where(decision.open, t, t + 1), (current, stats), halted
 
-    def spurt(carry: tuple[Array, Progress]) -> tuple[Array, Progress]:
+    def up_to_a_product(t: Array, progress: Progress) -> tuple[Array, Progress]:
         """The swaps that need no loop of their own, and then one that does."""
-        going = lambda carry: (carry[0] < last) & ~carry[2]
-        t, progress, _ = lax.while_loop(going, quick, (*carry, jnp.array(False)))
+        going = lambda t, _, halted: (t < last) & ~halted
+        t, progress, _ = loop_while(going, without_products, t, progress, jnp.array(False))
         return t + 1, lax.fori_loop(t, jnp.minimum(t + 1, last), one, progress)
 
-    if moves.ndim == 2 and backend.spurts:
-        return lax.while_loop(lambda carry: carry[0] < last, spurt, (first, progress))[1]
+    if moves.ndim == 2 and backend.defers_loops:
+        return loop_while(lambda t, _: t < last, up_to_a_product, first, progress)[1]
     if length:
-        return lax.while_loop(lambda carry: carry[0] < last, block, (first, progress))[1]
+        return loop_while(lambda t, _: t < last, block, first, progress)[1]
     return lax.fori_loop(first, last, one, progress)
 
 
@@ -94,23 +95,26 @@ def sample_one(
     """Run a stretch of random moves, and write the draws that fall in it."""
 
     def loop(
-        backend: Backend, current: ChainState, key: Array, record: Record, plan: Schedule
+        backend: Backend, current: ChainState, key: Array, record: Record, schedule: Schedule
     ) -> Record:
         spare = record.sizes.shape[0] - 1
 
         def block(index: Array, carry: tuple) -> tuple:
             base = index * BLOCK
             dtype = backend.kernel.op.dtype
-            moves, uniforms = propose(jax.random.fold_in(key, index), BLOCK, plan.items, k, dtype)
+            moves, uniforms = propose(
+                jax.random.fold_in(key, index), BLOCK, schedule.items, k, dtype
+            )
             odds = odds_of(uniforms, rule)
-            end = jnp.minimum(plan.stop, base + BLOCK)
+            end = jnp.minimum(schedule.stop, base + BLOCK)
 
-            def to_next_draw(carry: tuple) -> tuple:
-                t, progress, sizes, samples = carry
-                draw = jnp.maximum(t - plan.origin, 0) // plan.thin
-                until = jnp.minimum(end, plan.origin + (draw + 1) * plan.thin)
+            def to_next_draw(
+                t: Array, progress: Progress, sizes: Array, samples: Array | None
+            ) -> tuple:
+                draw = jnp.maximum(t - schedule.origin, 0) // schedule.thin
+                until = jnp.minimum(end, schedule.origin + (draw + 1) * schedule.thin)
                 progress = make_moves(
-                    backend, progress, moves, odds, t - base, until - base, plan.limit
+                    backend, progress, moves, odds, t - base, until - base, schedule.limit
                 )
                 # A draw is written again and again until its last step has been made.
                 write = lambda table, row: lax.dynamic_update_index_in_dim(
@@ -119,10 +123,10 @@ def sample_one(
                 samples = None if samples is None else write(samples, progress[0].mask)
                 return until, progress, write(sizes, progress[0].size), samples
 
-            return lax.while_loop(lambda carry: carry[0] < end, to_next_draw, carry)
+            return loop_while(lambda t, *_: t < end, to_next_draw, *carry)
 
-        carry = (plan.start, (current, record.stats), record.sizes, record.samples)
-        carry = lax.fori_loop(plan.start // BLOCK, -(-plan.stop // BLOCK), block, carry)
+        carry = (schedule.start, (current, record.stats), record.sizes, record.samples)
+        carry = lax.fori_loop(schedule.start // BLOCK, -(-schedule.stop // BLOCK), block, carry)
         _, (current, stats), sizes, samples = carry
         return Record(stats, current.mask, current.order, sizes, samples)
 

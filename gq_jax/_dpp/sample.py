@@ -12,8 +12,9 @@ from jaxtyping import Array
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.batching import each_chain, only_if
+from .._core.batching import each_chain
 from .._core.buffers import ZERO
+from .._core.control import only_if
 from .._core.host import is_traced
 from .._core.mesh import shard_batch, varying_axes
 from .._core.padding import cropped, padded
@@ -233,7 +234,7 @@ def _set_out(
     n = backend.size
     keys = jax.vmap(lambda c: jax.random.split(jax.random.fold_in(key, c)))(jnp.arange(count))
 
-    def own_start(_: Any = None) -> Array:
+    def own_start(_: object | None = None) -> Array:
         if k:
             return shard_batch(mesh, partial(_first_sets, k), (backend, items), keys[:, 1])
         return jnp.zeros((count, n), bool)

@@ -10,7 +10,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core.buffers import ZERO
 from .._core.host import is_traced
@@ -33,7 +33,7 @@ def _room(system: Eigensystem, unit: Any, k: int | None) -> int:
     return min(len(chances), 32 * coarse_bucket(math.ceil(most / 32)))
 
 
-def prepared(system: Eigensystem, unit: Any, k: int | None) -> tuple[Eigensystem, int]:
+def prepared(system: Eigensystem, unit: ArrayLike, k: int | None) -> tuple[Eigensystem, int]:
     """The system with what all its samples share, and the room that each needs."""
     room = _room(system, unit, k)
     if k is None:
@@ -45,8 +45,9 @@ def draw(
     k: int | None, room: int, system: Eigensystem, unit: Array, given: Conditions, key: Array
 ) -> Draw:
     """One sample of size k, or of free size with at most `room` eigenvectors."""
-    values, errors, vectors, features, ridge = system[:5]
-    mask, dtype = given.include, values.dtype
+    values, errors, vectors, features, ridge, *_ = system
+    mask = given.include
+    dtype = values.dtype
     # All the random numbers are drawn at once, as each draw is slow to compile.
     length = max(
         values.size if k is None else max(k, room) + 2,
@@ -58,7 +59,8 @@ def draw(
     wanted = (k or 0) - mask.sum(dtype=np.int32)
     if k is None:
         level = odds(0, values.size) * unit
-        count, is_open = jnp.sum(values > level, dtype=np.int32), jnp.abs(values - level) < errors
+        count = jnp.sum(values > level, dtype=np.int32)
+        is_open = jnp.abs(values - level) < errors
         chosen = jnp.nonzero(values > level, size=room)[0]
     else:
         chosen, count, wanted = _choose(lots[: room + 2, 0], system, room, wanted, given.free.sum())
@@ -71,10 +73,11 @@ def draw(
     if ridge is not None and k is None:
         mask |= given.free & (ridge > odds(3, mask.size) * unit)
     elif ridge is not None and k:
-        uniforms = lots[:, 3:]
-        join = lambda t, mask: mask.at[_pick((given.free & ~mask).astype(dtype), uniforms[t])].set(
-            True
-        )
+
+        def join(t: Array, mask: Array) -> Array:
+            item = _pick((given.free & ~mask).astype(dtype), lots[:, 3:][t])
+            return mask.at[item].set(True)
+
         mask = lax.fori_loop(count, wanted, join, mask)
     return Draw(
         mask, is_open.sum(dtype=np.int32), jnp.zeros((), float), system.fault, system.possible
@@ -131,9 +134,8 @@ def _project(uniforms: Array, basis: Float[Array, "room n"], count: Array, free:
         left = ~mask & (factor.residual > least_share(own.dtype) * own)
         item = _pick(jnp.where(left, factor.residual, 0), uniforms[t])
         row = combine_rows(basis[:, item], basis, count)
-        return factor.eliminate(item, row, lax.rsqrt(factor.residual[item])), mask.at[item].set(
-            True
-        )
+        factor = factor.eliminate(item, row, lax.rsqrt(factor.residual[item]))
+        return factor, mask.at[item].set(True)
 
     start = (PartialCholesky.empty(own, len(basis)), jnp.zeros_like(free))
     return lax.fori_loop(ZERO, count, take, start)[1]

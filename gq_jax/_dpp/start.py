@@ -5,11 +5,11 @@ from typing import Any
 
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
-from jaxtyping import Array, Bool
+from jaxtyping import Array, ArrayLike, Bool
 
 from .._core.buffers import ZERO, get
-from .._schur.backend import Backend, Query, Subset
+from .._core.control import loop_while
+from .._schur.backend import Backend, Query, Subset, Work
 from .._schur.compare import schur_exceeds
 from .._schur.native import natively
 
@@ -24,7 +24,7 @@ def default_num_steps(n: int, k: int | None) -> int:
 
 
 def independent_set(
-    backend: Backend, k: Any, order: Array, count: Any, limit: Array
+    backend: Backend, k: Any, order: Array, count: ArrayLike, limit: Array
 ) -> Bool[Array, " n"]:
     """k of the first `count` items in `order` with a positive determinant, or as many as can be.
 
@@ -37,12 +37,11 @@ def independent_set(
     eps = float(jnp.finfo(dtype).eps)
     shares = jnp.array([0.05, eps**0.4, 16 * eps, 16 * eps], dtype)
 
-    def loop(backend: Backend, subset: Subset, order: Array, shares: Array, counts: Any) -> Array:
+    def loop(backend: Backend, subset: Subset, order: Array, shares: Array, counts: tuple) -> Array:
         kernel = backend.kernel
         k, count, limit = counts
 
-        def consider(carry: Any) -> Any:
-            subset, work, size, sweep, place = carry
+        def consider(size: Array, sweep: Array, place: Array, subset: Subset, work: Work) -> tuple:
             item = get(order, place)
             was = backend.peek(subset.mask, item)
             threshold = get(shares, sweep) * get(kernel.diagonal, item) / kernel.unit
@@ -56,11 +55,12 @@ def independent_set(
             subset = backend.include(subset, item, was, was | taken)
             size = size + taken.astype(np.int32)
             sweep = sweep + wraps.astype(np.int32)
-            return subset, work, size, sweep, jnp.where(wraps, 0, place + 1)
+            return size, sweep, jnp.where(wraps, 0, place + 1), subset, work
 
-        carry = (subset, backend.workspace(), ZERO, ZERO, ZERO)
-        unfinished = lambda carry: (carry[2] < k) & (carry[3] < len(shares))
-        return lax.while_loop(unfinished, consider, carry)[0].mask
+        start = (ZERO, ZERO, ZERO, subset, backend.workspace())
+        unfinished = lambda size, sweep, *_: (size < k) & (sweep < len(shares))
+        *_, subset, _ = loop_while(unfinished, consider, *start)
+        return subset.mask
 
     counts = tuple(jnp.asarray(a, np.int32) for a in (k, count, limit))
     return natively(backend, loop, backend.subset(jnp.zeros(n, bool)), order, shares, counts)

@@ -9,8 +9,9 @@ the rest is nearly always among them, and still is once d is shrunk to a fixed m
 from typing import Any, NamedTuple
 
 import numpy as np
+from jaxtyping import ArrayLike
 
-from .._core.host import namespace, scan
+from .._core.host import AnyArray, namespace, scan
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 
@@ -24,7 +25,7 @@ class Shrunk(NamedTuple):
     doubt: Any  # about the chance that a sample differs. It is zero if nothing was shrunk.
 
 
-def is_steep(values: Any, errors: Any, own: Any, wanted: Any) -> Any:
+def is_steep(values: AnyArray, errors: AnyArray, own: AnyArray, wanted: Any) -> Any:
     """Whether the last eigenvalue that is wanted is unclear, and the variances `own` may be why."""
     xp = namespace(values, own, wanted)
     last = xp.clip(wanted, 1, len(values)) - 1
@@ -33,7 +34,14 @@ def is_steep(values: Any, errors: Any, own: Any, wanted: Any) -> Any:
 
 
 def shrunk(
-    entries: Any, own: Any, rest: Any, wanted: Any, most: int, eps: float, *, features: bool
+    entries: Any,
+    own: AnyArray,
+    rest: ArrayLike,
+    wanted: Any,
+    most: int,
+    eps: float,
+    *,
+    features: bool,
 ) -> Shrunk:
     """Shrink the heaviest of the first `wanted` pivots, of which there are at most `most`.
 

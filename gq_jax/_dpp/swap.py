@@ -40,7 +40,7 @@ def swap(
     *work, decision = outweighs(backend, gain, loss, limit)
     if limit is None:
         decision = decision._replace(answer=decision.answer & ~decision.open)
-    waiting: Any = backend if backend.waits else None
+    waiting: Any = backend if backend.syncs_with_host else None
     include = backend.include if waiting is None else waiting.changed
     subset = include(subset, leaving, could_leave, could_leave & ~decision.answer)
     subset = include(subset, entering, was_in, was_in | decision.answer)

@@ -10,22 +10,23 @@ repeated until it has that size, with a shift that the earlier tries have tuned.
 """
 
 import dataclasses
-import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._core.buffers import ZERO, get, put
-from .._core.host import library
+from .._core.control import loop_while
+from .._core.host import AnyArray, numpy_unless_traced
 from .._core.interval import Interval
 from .._core.scaling import epsilon
 from .._schur.arguments import decision_limit
-from .._schur.backend import Backend, Kernel, Query, Subset
+from .._schur.backend import Backend, Kernel, Query, Subset, Work
 from .._schur.compare import Decision, Statistics, schur_exceeds
 from .._schur.lookahead import block_length, settle_block
 from .._schur.native import natively
@@ -34,19 +35,14 @@ from .results import Conditions, Draw
 from .start import independent_set
 
 
-def sweep_order(kernel: Kernel, free: Any) -> Any:
+def sweep_order(kernel: Kernel, free: AnyArray) -> Any:
     """The free items first, and of those the longest rows: one that is dropped is read no more."""
     matrix: Any = kernel.op.matrix
-    indptr = matrix.pattern.indptr if matrix.sparse and matrix.whole else np.zeros(len(free) + 1)
-    xp = library(indptr, free)
+    indptr = matrix.pattern.indptr if matrix.sparse and matrix.readable else np.zeros(len(free) + 1)
+    xp = numpy_unless_traced(indptr, free)
     lengths = xp.minimum(xp.diff(xp.asarray(indptr)), 2**16 - 2)
     keys = xp.where(free, 2**16 - 2 - lengths, 2**16 - 1).astype(np.uint16)
     return xp.argsort(keys, stable=True).astype(np.int32)
-
-
-def expected_tries(n: int, k: int | None) -> float:
-    """About how many sweeps a sample takes, given that its size varies no more than a binomial."""
-    return 1 if k is None else 1 + math.sqrt(2 * math.pi * k * (n - k) / n)
 
 
 def draw(
@@ -62,7 +58,7 @@ def draw(
         possible = found.sum(dtype=np.int32) == taken
     start = backend.subset(given.include | given.free)._replace(undecided=given.free)
 
-    def attempt(key: Array, shift: Array, most: Any) -> tuple[Array, Statistics]:
+    def attempt(key: Array, shift: Array, most: ArrayLike) -> tuple[Array, Statistics]:
         shift = jnp.minimum(shift, 1e30)
         thresholds = random_odds(key, backend.size, shift.dtype) * (shift / kernel.unit)
         # No Schur complement is under lambda_min, whatever rounding makes of its bounds.
@@ -80,43 +76,41 @@ def draw(
 
 
 def _one_by_one(
-    backend: Backend, subset: Any, order: Array, thresholds: Array, counts: Any
+    backend: Backend, subset: Any, order: Array, thresholds: Array, counts: tuple
 ) -> tuple[Array, Statistics]:
     """Decide the first `count` items of the order, or stop once over `most` are taken."""
     count, most, limit = counts
     kernel = backend.kernel
 
-    def take_up(t: Array, subset: Any) -> tuple[Array, Subset]:
+    def take_up(t: Array, subset: Subset) -> tuple[Array, Subset]:
         item = get(order, t)
         return item, subset._replace(undecided=put(subset.undecided, item, False))
 
-    def hopeless(carry: tuple[Array, Subset]) -> Array:
-        own = get(kernel.diagonal, get(order, carry[0]))
-        return (carry[0] < count - 1) & (get(thresholds, carry[0]) * kernel.unit >= own)
+    def hopeless(t: Array, _: Subset) -> Array:
+        own = get(kernel.diagonal, get(order, t))
+        return (t < count - 1) & (get(thresholds, t) * kernel.unit >= own)
 
-    def drop(carry: tuple[Array, Subset]) -> tuple[Array, Subset]:
-        item, subset = take_up(*carry)
-        return carry[0] + 1, backend.include(subset, item, jnp.array(True), jnp.array(False))
+    def drop(t: Array, subset: Subset) -> tuple[Array, Subset]:
+        item, subset = take_up(t, subset)
+        return t + 1, backend.include(subset, item, jnp.array(True), jnp.array(False))
 
-    def decide(carry: Any) -> Any:
-        t, subset, work, stats = carry
-        t, subset = lax.while_loop(hopeless, drop, (t, subset))
+    def decide(t: Array, stats: Statistics, subset: Subset, work: Work) -> tuple:
+        t, subset = loop_while(hopeless, drop, t, subset)
         item, subset = take_up(t, subset)
         work, decision = schur_exceeds(
             backend, Query(subset, item, item), work, get(thresholds, t), limit
         )
         decision = decision._replace(answer=decision.answer & ~decision.open)
         subset = backend.include(subset, item, jnp.array(True), decision.answer)
-        return t + 1, subset, work, stats.add(decision)
+        return t + 1, stats.add(decision), subset, work
 
-    goes_on = lambda c: (c[0] < count) & (c[3].answers <= most) & (c[3].fault == 0)
-    carry = (ZERO, subset, backend.workspace(), Statistics.empty(kernel.fault))
-    _, subset, _, stats = lax.while_loop(goes_on, decide, carry)
+    start = (ZERO, Statistics.empty(kernel.fault), subset, backend.workspace())
+    _, stats, subset, _ = loop_while(partial(_goes_on, count, most), decide, *start)
     return subset.mask & ~subset.undecided, stats
 
 
 def _in_blocks(
-    backend: Backend, subset: Any, order: Array, thresholds: Array, counts: Any
+    backend: Backend, subset: Any, order: Array, thresholds: Array, counts: tuple
 ) -> tuple[Array, Statistics]:
     """The same with whole vectors, for a block at a time of the items that have any chance."""
     count, most, limit = counts
@@ -129,16 +123,14 @@ def _in_blocks(
     queue = jnp.nonzero(hopeful, size=n)[0].astype(np.int32)
     total = hopeful.sum(dtype=np.int32)
 
-    def decide(carry: Any) -> Any:
-        t, taken, stats = carry
+    def decide(t: Array, stats: Statistics, taken: Array) -> tuple[Array, Statistics, Array]:
         block = queue[jnp.minimum(t + turn, total - 1)]
         items = order[block]
         level = thresholds[block]
         later = place_of[None] > block[:, None]
         undecided = subset.undecided[None] & later
-        unsure = (hopeful[place_of] & (place_of >= block[0]))[None] & (
-            place_of[None] < block[:, None]
-        )
+        earlier = place_of[None] < block[:, None]
+        unsure = earlier & (hopeful[place_of] & (place_of >= block[0]))[None]
         least = (taken[None] | undecided)[None]
         sides = lambda s: (Interval(*(end[0] for end in s)), Interval(level, level, level))
         made, decision = settle_block(
@@ -146,11 +138,15 @@ def _in_blocks(
         )
         joins = made & decision.answer & ~(decision.open & (turn == 0))
         taken = taken.at[jnp.where(joins, items, n)].set(True, mode="drop")
-        return t + made.sum(dtype=np.int32), taken, stats.add(decision._replace(answer=joins.sum()))
+        return t + made.sum(dtype=np.int32), stats.add(decision._replace(answer=joins.sum())), taken
 
-    goes_on = lambda c: (c[0] < total) & (c[2].answers <= most) & (c[2].fault == 0)
-    carry = (ZERO, subset.mask & ~subset.undecided, Statistics.empty(kernel.fault))
-    return lax.while_loop(goes_on, decide, carry)[1:]
+    start = (ZERO, Statistics.empty(kernel.fault), subset.mask & ~subset.undecided)
+    _, stats, taken = loop_while(partial(_goes_on, total, most), decide, *start)
+    return taken, stats
+
+
+def _goes_on(count: Array, most: Array, t: Array, stats: Statistics, *_: object) -> Array:
+    return (t < count) & (stats.answers <= most) & (stats.fault == 0)
 
 
 class _Search(NamedTuple):
@@ -171,9 +167,9 @@ def _until_size(
     """Try until k items are taken. If the rank is less, this ends with fewer."""
     own = jnp.where(given.free, kernel.diagonal, 0)
     real = lambda count: count.astype(own.dtype)
-    count, eps = jnp.sum(own > 0, dtype=np.int32), epsilon(own)
+    count = jnp.sum(own > 0, dtype=np.int32)
     logit = lambda size: jnp.log((real(size) + 0.5) / (real(count - size) + 0.5))
-    least = jnp.log(jnp.min(own, where=own > 0, initial=1) * eps)
+    least = jnp.log(jnp.min(own, where=own > 0, initial=1) * epsilon(own))
     definite = kernel.op.spectrum.lower * kernel.unit / (8 * own.size)
     least = jnp.where(definite > 0, jnp.minimum(least, jnp.log(definite)), least)
 
@@ -195,8 +191,10 @@ def _until_size(
 
     # Independent items of the mean size would give k at this shift.
     level = jnp.log(own.sum() / real(count)) - logit(jnp.minimum(k, count))
-    level, one = jnp.where(k > count, least, level), jnp.ones_like(level)
+    level = jnp.where(k > count, least, level)
+    one = jnp.ones_like(level)
     start = _Search(
         none, level, one / 1.5, 0 * one, none, given.include, Statistics.empty(kernel.fault)
     )
-    return lax.while_loop(unfinished, again, start)[-2:]
+    end = lax.while_loop(unfinished, again, start)
+    return end.mask, end.stats

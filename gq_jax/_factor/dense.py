@@ -11,6 +11,7 @@ import scipy.linalg
 from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
+from .._core.control import loop_while
 from .._core.host import namespace
 from .._core.mesh import varying_like
 from .._core.reductions import matmul, maxima
@@ -124,18 +125,16 @@ def shifted_cholesky(
     index = jnp.arange(len(matrix))
     finite = is_finite(matrix, added)
 
-    def attempt(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        failed_shift = carry[1]
+    def attempt(_: Square, failed_shift: Array) -> tuple[Square, Array]:
         shift = jnp.where(failed_shift < 0, first, jnp.maximum(4 * failed_shift, epsilon(matrix)))
         diagonal = jnp.reshape(added + shift * scale, (1, -1))
         return cholesky(matrix + jnp.where(index[:, None] == index[None], diagonal, 0)).upper, shift
 
-    def needs_attempt(carry: tuple[Array, Array]) -> Array:
-        upper, shift = carry
+    def needs_attempt(upper: Square, shift: Array) -> Array:
         return (shift < 0) | (~DenseFactor(upper).succeeded & (shift < most) & finite)
 
     untried = varying_like((matrix, -jnp.ones((), matrix.dtype)), added)  # -1: no shift yet
-    upper, shift = lax.while_loop(needs_attempt, attempt, untried)
+    upper, shift = loop_while(needs_attempt, attempt, *untried)
     return DenseFactor(upper), shift
 
 

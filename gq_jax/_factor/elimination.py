@@ -16,7 +16,9 @@ class Elimination:
     """
 
     def __init__(self, upper: np.ndarray) -> None:
-        self.rows, self.signs, self.pivots = upper, np.zeros(0), []
+        self.rows = upper
+        self.signs = np.zeros(0)
+        self.pivots = []
         self.block = upper[:0, :0]
 
     def pivot(self, i: int) -> float:

@@ -8,6 +8,7 @@ import numpy as np
 import scipy.linalg
 import scipy.sparse
 import scipy.sparse.linalg
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float, Int
 from scipy.sparse.csgraph import reverse_cuthill_mckee
 
@@ -47,7 +48,7 @@ def _on_host(dtype: np.dtype, words: Any, pattern: Any, order: Any) -> np.ndarra
     return result.reshape(-1).view(np.uint32)
 
 
-def sparse_cholesky(host: Any, dtype: Any) -> SparseFactor:
+def sparse_cholesky(host: scipy.sparse.csr_array, dtype: DTypeLike) -> SparseFactor:
     """The factor of a SciPy matrix, in this dtype."""
     raised = host + scipy.sparse.diags_array(4 * np.finfo(float).eps * host.diagonal())
     try:

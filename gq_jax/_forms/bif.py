@@ -12,7 +12,7 @@ from jaxtyping import Array, ArrayLike
 from .._certify.check import check_forms
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
-from .._core.buffers import ZERO
+from .._core.derivatives import with_derivative_of
 from .._core.interval import within_tolerance
 from .._core.scaling import exponent, power, rescale, rescale_interval
 from .._core.status import (
@@ -21,13 +21,12 @@ from .._core.status import (
     code,
     lenient_status,
     report_result,
-    widened_status,
 )
 from .._gql import arguments
 from .._gql.scheduler import Problems, Task
 from .._gql.settings import USUAL, Settings, compiled
 from .._gql.state import FormInterval
-from .._gql.underflow import flush_error
+from .._gql.underflow import flush_error, widened
 from .._operator.operator import Operator, own_lambda_min
 from .._operator.padded import in_buckets
 from .._plan.escalate import Call, escalate
@@ -107,7 +106,7 @@ def bif(
     )
     grown, (u, v), padding = in_buckets(op, (u, v), (rtol, atol, limit), mesh is None)
 
-    def run(op: Operator, settings: Settings, limit: Any) -> Bounds:
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Bounds:
         options = map(padding.option, (rtol, atol, limit))
         if v is None:
             return padding.cropped(quadratic(op, u, *options, settings, mesh))
@@ -127,7 +126,7 @@ def close_enough(found: FormInterval, tolerance: tuple[Array, Array]) -> Array:
 
 
 def single_problems(
-    u: Array, question: tuple[Any, ...], max_steps: Any
+    u: Array, question: tuple[Any, ...], max_steps: ArrayLike
 ) -> tuple[Problems, tuple[int, ...]]:
     """One problem per vector of the broadcast batch, and that batch's shape."""
     batch = batch_shape(u.shape[:-1], *map(jnp.shape, (*question, max_steps)))
@@ -140,9 +139,9 @@ def single_problems(
 def quadratic(
     op: Operator,
     u: Array,
-    rtol: Any,
-    atol: Any,
-    max_steps: Any,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    max_steps: ArrayLike,
     settings: Settings = USUAL,
     mesh: Mesh | None = None,
 ) -> Bounds:
@@ -181,9 +180,9 @@ def bilinear(
     op: Operator,
     u: Array,
     v: Array,
-    rtol: Any,
-    atol: Any,
-    max_steps: Any,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    max_steps: ArrayLike,
     settings: Settings,
     lenient: bool,
     mesh: Mesh | None = None,
@@ -205,20 +204,18 @@ def bilinear(
     vanishes = ~((u != 0).any(axis=1) & (v != 0).any(axis=1))
     found = polarised(pair, problems.question, lenient, vanishes)
     if moved is not None:
-        ends = found.lower - moved, found.upper + moved
-        status = widened_status(found.status, moved > 0, within_tolerance(*ends, *tolerance))
-        found = FormInterval(*ends, *found[2:5], status)
+        found = widened(found, moved, *tolerance)
     return check_forms(found, op, batch)
 
 
 def pair_task(lenient: bool) -> Task:
     """For the forms of a sum and a difference, whose question is `(rtol, atol, exponent)`."""
-    content = _pair_good_enough if lenient else None
-    return Task(_pair_close_enough, paired=True, content=content)
+    good_enough = _pair_good_enough if lenient else None
+    return Task(_pair_close_enough, paired=True, good_enough=good_enough)
 
 
 def polarised(
-    pair: FormInterval, question: Any, lenient: bool, vanishes: Any = False
+    pair: FormInterval, question: tuple, lenient: bool, vanishes: ArrayLike = False
 ) -> FormInterval:
     """The bilinear form of each pair. It is zero where one of its vectors `vanishes`."""
     fixed = jax.lax.stop_gradient(pair)
@@ -243,16 +240,3 @@ def _unit_length(rows: Array) -> tuple[Array, Array]:
     fine = exponent(jnp.linalg.norm(fixed * power(-coarse, rows)[:, None], axis=1))
     e = jnp.minimum(coarse + fine, jnp.finfo(rows.dtype).maxexp - 2)
     return rows * power(-e, rows)[:, None], e
-
-
-@jax.custom_jvp
-def with_derivative_of(value: Array, source: Array, e: Any = ZERO) -> Array:
-    """`value`, with the derivative of `source * 2**e`."""
-    return value
-
-
-@with_derivative_of.defjvp
-def _derivative_of_jvp(primals: Any, tangents: Any) -> Any:
-    value, _, e = primals
-    change = tangents[1] * power(e // 2, value) * power(e - e // 2, value)
-    return with_derivative_of(*primals), change

@@ -6,7 +6,6 @@ iteration already carries x, so a first derivative takes no second solve and kee
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -17,14 +16,16 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float
 
 from .._certify import stages
+from .._core.derivatives import change_in, with_deferred_derivative
 from .._core.mesh import shard_batch
 from .._core.scaling import epsilon
 from .._gql.loop import default_max_steps
 from .._gql.scheduler import Answers, Problems, Task
+from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._operator.operator import Operator, multiply
 
-Rows = Float[Array, "problems group n"]
+Groups = Float[Array, "problems group n"]
 
 
 def multiply_rows(op: Operator, rows: Float[Array, "*batch n"]) -> Float[Array, "*batch n"]:
@@ -46,11 +47,11 @@ def solved(found: FormInterval, tolerance: tuple[Array, Array]) -> Array:
     return found.error <= atol + rtol * jnp.sqrt(jnp.maximum(found.lower, 0))
 
 
-def linear_solve(op: Operator, rhs: Rows) -> Rows:
+def linear_solve(op: Operator, rhs: Groups) -> Groups:
     """`A^-1 rhs` to the square root of the working precision, as a linear map that transposes."""
     fixed = lax.stop_gradient(op)
 
-    def solve(_: Callable[[Rows], Rows], rhs: Rows) -> Rows:
+    def solve(_: Callable[[Groups], Groups], rhs: Groups) -> Groups:
         vectors = rhs.reshape(-1, 1, op.size)
         rtol = jnp.full(vectors.shape[0], epsilon(op) ** 0.5, op.dtype)
         limit = jnp.full(vectors.shape[0], default_max_steps(op.size), np.int32)
@@ -60,22 +61,6 @@ def linear_solve(op: Operator, rhs: Rows) -> Rows:
         return x.reshape(rhs.shape)
 
     return lax.custom_linear_solve(partial(multiply_rows, op), rhs, solve, symmetric=True)
-
-
-def change_in(function: Callable[[Any], Array], tree: Any, tangent: Any) -> Array | None:
-    """The change in `function(tree)`, or None if no leaf moves. Fixed leaves cost nothing."""
-    leaves, structure = jax.tree.flatten(tree)
-    changes = structure.flatten_up_to(tangent)
-    moving = [i for i, change in enumerate(changes) if not isinstance(change, SymbolicZero)]
-    moving = [i for i in moving if jnp.issubdtype(leaves[i].dtype, jnp.inexact)]
-    if not moving:
-        return None
-
-    def of_moving(values: list[Array]) -> Array:
-        new = dict(zip(moving, values, strict=True))
-        return function(structure.unflatten(new.get(i, a) for i, a in enumerate(leaves)))
-
-    return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([changes[i] for i in moving],))[1]
 
 
 def carrying(found: FormInterval, change: Array) -> FormInterval:
@@ -91,8 +76,9 @@ def answer(task: Task, op: Operator, problems: Problems) -> Answers:
 
 
 @partial(answer.defjvp, symbolic_zeros=True)
-def _answer_jvp(task: Task, primals: Any, tangents: Any) -> Any:
-    (op, problems), du = primals, tangents[1].vectors
+def _answer_jvp(task: Task, primals: tuple, tangents: tuple) -> tuple:
+    op, problems = primals
+    du = tangents[1].vectors
     found, x = answer(task._replace(keep_x=True), op, problems)
     assert x is not None
     # A vector with a NaN must not reach the derivative that its neighbours share.
@@ -117,27 +103,19 @@ def read_on(mesh: Mesh | None, task: Task, op: Operator, problems: Problems) -> 
     return shard_batch(mesh, lambda op, problems: answer(task, op, problems)[0], op, problems)
 
 
-def with_derivative(found: FormInterval, op: Operator, problems: Problems) -> FormInterval:
-    """Give an interval that was found by other means the derivative of its forms.
+def with_derivative(
+    found: FormInterval, op: Operator, vectors: Array, max_steps: Array, settings: Settings
+) -> FormInterval:
+    """An interval that was found by other means, with the derivative of its forms.
 
-    Only when it is differentiated are the forms run again, for the steps that they took before.
+    Only when it is differentiated are the forms run again, each until its bounds are as narrow.
     """
-    group = problems.vectors.shape[1]
-    steps = found.steps.ravel()
-    singles = Problems(problems.vectors.reshape(-1, 1, op.size), (), steps)
-    return _attach(group, found, op, singles)
+    widths = jnp.ravel(found.upper - found.lower)
+    limits = jnp.broadcast_to(max_steps, widths.shape)
+    singles = Problems(vectors.reshape(-1, 1, op.size), widths, limits)
+    values = lambda arguments: answer(Task(_as_narrow, settings), *arguments)[0].value
+    return with_deferred_derivative(found, values, (op, singles))
 
 
-def _never(found: FormInterval, _: Any) -> Array:
-    return jnp.zeros_like(found.steps, bool)
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _attach(group: int, found: FormInterval, op: Operator, problems: Problems) -> FormInterval:
-    return found
-
-
-@partial(_attach.defjvp, symbolic_zeros=True)
-def _attach_jvp(group: int, primals: Any, tangents: Any) -> Any:
-    _, (tangent, _) = _answer_jvp(Task(_never), primals[1:], tangents[1:])
-    return _attach(group, *primals), jax.tree.map(lambda a: a.reshape(-1, group), tangent)
+def _as_narrow(found: FormInterval, width: Array) -> Array:
+    return ~(found.upper - found.lower > width)

@@ -31,7 +31,7 @@ def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
     """Bounds for the caller's own vectors, or None unless all of them meet the tolerance."""
     matrix = op.matrix
     spectrum = in_numpy(op.spectrum)
-    if not (matrix.whole and matrix.on_cpu and not matrix.sparse):
+    if not (matrix.readable and matrix.on_cpu and not matrix.sparse):
         return None
     if matrix.perturbation.norm is not None or matrix.perturbation.share is not None:
         return None

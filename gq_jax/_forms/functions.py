@@ -17,7 +17,6 @@ from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import batch_shape
 from .._core.host import is_traced
-from .._core.interval import within_tolerance
 from .._core.status import (
     Status,
     code,
@@ -25,13 +24,12 @@ from .._core.status import (
     lenient_status,
     report_result,
     warn,
-    widened_status,
 )
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import MatrixFunction
 from .._gql.state import FormInterval
-from .._gql.underflow import flush_error
+from .._gql.underflow import flush_error, widened
 from .._inputs import round_towards
 from .._linalg.lanczos import lanczos
 from .._linalg.survey import survey
@@ -41,7 +39,7 @@ from .._operator.build import build
 from .._operator.floor import Floor
 from .._operator.operator import Operator, Spectrum
 from .bif import quadratic
-from .integrals import Forms, integrals
+from .integrals import FormBatch, integrals
 
 _POWERS = {"sqrt": 0.5, "inverse": -1.0}
 
@@ -118,13 +116,8 @@ def function_form(
         bounds = _function_form(op, f, u, rtol, atol, ends, *options)
     report_result(bounds, throw)
     credible = unless_refuted(True, op.matrix.perturbation.credible)  # else it has had its warning
-    if (
-        f.kind == "exp"
-        and throw
-        and not is_traced(bounds)
-        and credible
-        and not bounds.certified.all()
-    ):
+    may_warn = throw and f.kind == "exp" and not is_traced(bounds)
+    if may_warn and credible and not bounds.certified.all():
         warn(
             "The ends of the spectrum are only estimated, so the bounds are not certified. Pass "
             "interval=(least, greatest)."
@@ -190,7 +183,8 @@ def shifted_right(
     """
     matrix, ridge, own = jax.lax.stop_gradient((op.matrix, op.ridge, op.spectrum))
     facts = survey(matrix, ridge, check_symmetry=True)
-    low, high = facts.lower, jnp.where(own.upper_proved, own.upper, facts.upper)
+    low = facts.lower
+    high = jnp.where(own.upper_proved, own.upper, facts.upper)
     if vouched:
         low = jnp.where(own.floor.known, jnp.maximum(low, own.lower), low)
     if ends is not None:
@@ -225,8 +219,8 @@ def _function_form(
     op: Operator,
     f: Integrand,
     u: Array,
-    rtol: Any,
-    atol: Any,
+    rtol: ArrayLike,
+    atol: ArrayLike,
     ends: tuple[Array, Array] | None,
     max_steps: int,
     vouched: bool,
@@ -238,7 +232,9 @@ def _function_form(
         fA = shifted_right(op, f, ends, vouched)
     batch = batch_shape(u.shape[:-1], jnp.shape(rtol), jnp.shape(atol))
     vectors = jnp.broadcast_to(u, (*batch, op.size)).reshape(-1, op.size)
-    forms = Forms(vectors, *(arguments.per_problem(tol, batch, op.dtype) for tol in (rtol, atol)))
+    forms = FormBatch(
+        vectors, *(arguments.per_problem(tol, batch, op.dtype) for tol in (rtol, atol))
+    )
     if not math.prod(batch):
         real = jnp.zeros(batch, op.dtype)
         whole = jnp.zeros(batch, np.int32)
@@ -253,10 +249,6 @@ def _function_form(
         own, shift, g = jax.lax.stop_gradient((fA.op.spectrum, fA.shift, f))
         reach = jnp.stack([own.lower, jnp.where(own.upper_proved, own.upper, 2 * own.upper)])
         moved = flush_error(vectors, vectors, 1 / jnp.abs(g(reach - shift)).max())
-        lower = found.lower - moved
-        upper = found.upper + moved
-        settled = within_tolerance(lower, upper, forms.rtol, forms.atol)
-        status = widened_status(found.status, moved > 0, settled)
-        found = found._replace(lower=lower, upper=upper, status=status)
+        found = widened(found, moved, forms.rtol, forms.atol)
     floor = fA.op.spectrum.floor.provided(f.kind != "other")  # no rule brackets any other f
     return check(jax.tree.map(lambda a: a.reshape(batch), found), floor, op.matrix.perturbation)

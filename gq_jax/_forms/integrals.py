@@ -16,19 +16,20 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from .._core.batching import chunk_size, in_chunks, joining_batches
+from .._core.derivatives import change_in
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
+from .._gql.checkpoints import Checkpoints
 from .._gql.integrand import divided_differences, ritz_pairs
-from .._gql.matrix_function import Jacobi, Lanczos, MatrixFunction, at_size, combine, integrate
+from .._gql.matrix_function import Jacobi, Lanczos, MatrixFunction, at_size, integrate, lanczos_sums
 from .._gql.state import FormInterval
-from .._gql.trail import Trail
-from .derivative import carrying, change_in, multiply_rows
+from .derivative import carrying, multiply_rows
 
 _RANK = 24  # enough for the logarithm's derivative to five digits at a condition number of 1e8
 
 
-class Forms(NamedTuple):
+class FormBatch(NamedTuple):
     """Vectors with their tolerances. The first axis of every leaf is the batch."""
 
     vectors: Float[Array, "forms n"]
@@ -47,11 +48,14 @@ class _Derivative(NamedTuple):
 
 
 def _in_blocks(
-    function: Callable[[Lanczos, Forms], Any], fA: MatrixFunction, forms: Forms, rank: int = 1
+    function: Callable[[Lanczos, FormBatch], Any],
+    fA: MatrixFunction,
+    forms: FormBatch,
+    rank: int = 1,
 ) -> Any:
     """Apply `function` to a block of forms at a time, each of which holds `rank` vectors."""
 
-    def blockwise(fA: MatrixFunction, forms: Forms) -> Any:
+    def blockwise(fA: MatrixFunction, forms: FormBatch) -> Any:
         size = min(fA.op.matrix.width, _block_limit(fA, rank))
         return in_chunks(partial(function, Lanczos.of(fA)), forms, size)
 
@@ -63,7 +67,7 @@ def _block_limit(fA: MatrixFunction, vectors_each: int) -> int:
     return chunk_size(fA.op.size * vectors_each, fA.op.matrix.width)
 
 
-def integrals(fA: MatrixFunction, forms: Forms, max_steps: int) -> FormInterval:
+def integrals(fA: MatrixFunction, forms: FormBatch, max_steps: int) -> FormInterval:
     """Bounds on every form. The bounds and the value all carry the form's derivative.
 
     Where that has drifted from the run it belongs to, `error` is infinite. Elsewhere it is zero.
@@ -72,22 +76,22 @@ def integrals(fA: MatrixFunction, forms: Forms, max_steps: int) -> FormInterval:
     return in_chunks(partial(_differentiable, max_steps, fA), forms, size)
 
 
-def bounds_only(max_steps: int, fA: MatrixFunction, forms: Forms) -> FormInterval:
+def bounds_only(max_steps: int, fA: MatrixFunction, forms: FormBatch) -> FormInterval:
     """`integrals` for a caller that has its own derivative."""
 
-    def block(run: Lanczos, forms: Forms) -> FormInterval:
+    def block(run: Lanczos, forms: FormBatch) -> FormInterval:
         return integrate(run, forms.vectors.T, forms.rtol, forms.atol, max_steps)[0]
 
     return _in_blocks(block, fA, forms)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _differentiable(max_steps: int, fA: MatrixFunction, forms: Forms) -> FormInterval:
+def _differentiable(max_steps: int, fA: MatrixFunction, forms: FormBatch) -> FormInterval:
     return bounds_only(max_steps, fA, forms)
 
 
 @partial(_differentiable.defjvp, symbolic_zeros=True)
-def _differentiable_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
+def _differentiable_jvp(max_steps: int, primals: tuple, tangents: tuple) -> tuple:
     fA = primals[0]
     du = tangents[1].vectors
     found, derivative = _with_derivative(max_steps, *primals)
@@ -105,22 +109,24 @@ def _differentiable_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _with_derivative(
-    max_steps: int, fA: MatrixFunction, forms: Forms
+    max_steps: int, fA: MatrixFunction, forms: FormBatch
 ) -> tuple[FormInterval, _Derivative]:
     rank = min(_RANK, fA.op.size, max_steps)
 
-    def block(run: Lanczos, forms: Forms) -> tuple[FormInterval, _Derivative]:
+    def block(run: Lanczos, forms: FormBatch) -> tuple[FormInterval, _Derivative]:
         columns = forms.vectors.T
-        trail = Trail.empty(run.fA.op.matrix, columns, max_steps)
-        found, jacobi, trail = integrate(run, columns, forms.rtol, forms.atol, max_steps, trail)
+        checkpoints = Checkpoints.empty(run.fA.op.matrix, columns, max_steps)
+        found, jacobi, checkpoints = integrate(
+            run, columns, forms.rtol, forms.atol, max_steps, checkpoints
+        )
         lost = found.status >= code(Status.BAD_SPECTRUM)
         jacobi = jacobi._replace(steps=jnp.where(lost, 0, jacobi.steps))
         of_column = lambda column: at_size(
             partial(_factors, run, column, rank), column.steps, max_steps + 1, column.steps == 0
         )
         coefficients, strengths, points, weights = lax.map(of_column, jacobi)
-        sums, amiss = combine(run, columns, jacobi, coefficients, trail)
-        if trail is not None:
+        sums, amiss = lanczos_sums(run, columns, jacobi, coefficients, checkpoints)
+        if checkpoints is not None:
             drifted = amiss**2 > jnp.maximum(forms.rtol, epsilon(amiss) ** 0.5)
             status = first_fault(found.status, drifted, Status.PRECISION_LIMIT)
             found = found._replace(status=status, error=jnp.where(drifted, jnp.inf, found.error))

@@ -85,7 +85,7 @@ def compare(
     )
     op, (u,), padding = in_buckets(op, (u,), (level, limit), mesh is None)
 
-    def run(op: Operator, settings: Settings, limit: Any) -> Comparison:
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Comparison:
         options = map(padding.option, (level, limit))
         return padding.cropped(_compare(op, u, *options, settings, mesh))
 
@@ -100,7 +100,12 @@ def _on_one_side(found: FormInterval, question: tuple[Array]) -> Array:
 
 @compiled(4, 5)
 def _compare(
-    op: Operator, u: Array, threshold: Array, max_steps: Any, settings: Settings, mesh: Mesh | None
+    op: Operator,
+    u: Array,
+    threshold: Array,
+    max_steps: ArrayLike,
+    settings: Settings,
+    mesh: Mesh | None,
 ) -> Comparison:
     problems, batch = single_problems(u, (threshold,), max_steps)
     b = check_forms(read_on(mesh, Task(_on_one_side, settings), op, problems), op, batch)
@@ -120,6 +125,8 @@ def refine(
     max_steps: int | None = None,
     reorthogonalize: bool = False,
     throw: bool = True,
+    method: str = "gql",
+    prove: bool = False,
 ) -> Bounds:
     """Refine the forms of U together until the caller's own test holds.
 
@@ -131,7 +138,8 @@ def refine(
         until: takes the `Bounds` of all the forms, before the first product and after each one,
             and is traced by JAX. It returns one boolean, or one per form to rest those that need
             no more work.
-        max_steps, reorthogonalize, throw: as for `bif`.
+        max_steps, reorthogonalize, throw, prove: as for `bif`.
+        method: as for `bif`. The default is quadrature, so that `until` sees every step.
 
     Returns:
         The `Bounds` that met the test, one for each form.
@@ -158,7 +166,19 @@ def refine(
     found = FormInterval(real, real, real, real, whole, whole)  # type: ignore
     example = jax.eval_shape(lambda found: check_forms(found, op, real.shape), found)
     test = Closure(jax.tree_util.Partial(_asked, until), example)
-    bounds = _refine(op, vectors, test, limit, settings._replace(basis=basis))
+    question = ask(
+        (op, vectors, test, limit),
+        forms=vectors.size // op.size,
+        method=method,
+        prove=prove,
+        limited=max_steps is not None or reorthogonalize,
+        joint=True,
+    )
+
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Bounds:
+        return _refine(op, vectors, test, limit, settings)
+
+    bounds = escalate(op, question, Call(run, limit, settings._replace(basis=basis), (U,)))
     report_result(bounds, throw, FORM_REMEDIES)
     return bounds
 
@@ -175,14 +195,17 @@ def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
 
 
 @partial(jax.jit, static_argnums=4)
-def _refine(op: Operator, vectors: Array, test: Closure, limit: Any, settings: Settings) -> Bounds:
+def _refine(
+    op: Operator, vectors: Array, test: Closure, limit: ArrayLike, settings: Settings
+) -> Bounds:
     batch = vectors.shape[:-1]
     test = jax.lax.stop_gradient(test)
     settled = lambda found, _: test(check_forms(found, op, batch))
     group = jnp.reshape(vectors, (1, int(np.prod(batch)), op.size))
     problems = Problems(group, (), jnp.max(jnp.asarray(limit, np.int32))[None])
     found, _ = stages.run_unbatched(Task(settled, settings), *lax.stop_gradient((op, problems)))
-    return check_forms(with_derivative(found, op, problems), op, batch)
+    found = with_derivative(found, op, group, problems.max_steps, settings)
+    return check_forms(found, op, batch)
 
 
 def solve(
@@ -237,7 +260,7 @@ def solve(
     )
     grown, (vectors,), padding = in_buckets(op, (vectors,), (rtol, atol, limit))
 
-    def run(op: Operator, settings: Settings, limit: Any) -> Solution:
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Solution:
         options = map(padding.option, (rtol, atol, limit))
         return padding.cropped(_solve(op, vectors, *options, settings))
 
@@ -250,7 +273,12 @@ def solve(
 
 @compiled(5)
 def _solve(
-    op: Operator, rhs: Array, rtol: Any, atol: Any, max_steps: Any, settings: Settings
+    op: Operator,
+    rhs: Array,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    max_steps: ArrayLike,
+    settings: Settings,
 ) -> Solution:
     problems, batch = single_problems(rhs, (rtol, atol), max_steps)
     found, x = answer(Task(solved, settings, keep_x=True, solving=True), op, problems)

@@ -18,7 +18,7 @@ from .. import _inputs as inputs
 from .._certify import stages
 from .._certify.check import check_forms
 from .._certify.results import Bounds
-from .._core.host import is_traced
+from .._core.host import is_traced, numpy_unless_traced
 from .._core.ranking import leaders, standings
 from .._core.status import FORM_REMEDIES, Status, code, report_result
 from .._gql import arguments
@@ -27,6 +27,8 @@ from .._gql.scheduler import Problems, Task
 from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._operator.operator import Operator
+from .._plan.escalate import Call, escalate
+from .._plan.question import ask
 from .derivative import with_derivative
 
 _GROWTH = 4
@@ -69,7 +71,14 @@ class TopK(eqx.Module):
 
 
 def top_k(
-    op: Any, U: ArrayLike, k: int, *, max_steps: int | None = None, throw: bool = True
+    op: Any,
+    U: ArrayLike,
+    k: int,
+    *,
+    max_steps: int | None = None,
+    throw: bool = True,
+    method: str = "auto",
+    prove: bool = False,
 ) -> TopK:
     """The k rows of U with the largest forms `u^T A^-1 u`, refined until their order is certain.
 
@@ -79,6 +88,8 @@ def top_k(
         k: how many to find.
         max_steps: the longest run for one candidate.
         throw: as for `bif`. A tie warns.
+        method: as for `bif`, but under a transformation `"auto"` keeps to quadrature.
+        prove: as for `bif`. The order is proved if `bounds.proved` and the status is `OK`.
 
     Returns:
         The winners' `indices`, largest first, with their `bounds`, `ties`, `steps` and `status`.
@@ -100,21 +111,36 @@ def top_k(
     if vectors.ndim < 2:
         raise ValueError(f"U must hold one candidate per row, but has shape {vectors.shape}.")
     k = inputs.as_count(k, "k", most=vectors.shape[-2])
-    result = _top_k(op, vectors, k, arguments.step_limit(op, max_steps)[0], settings)
+    limit = arguments.step_limit(op, max_steps)[0]
+    limit = numpy_unless_traced(limit).max(limit).astype(np.int32)
+    question = ask(
+        (op, vectors, limit),
+        forms=vectors.size // op.size,
+        method=method,
+        prove=prove,
+        limited=max_steps is not None,
+        joint=True,
+    )
+    if question.traced:  # one program would turn to a factor after the race's first round
+        question = question._replace(limited=True)
+
+    def run(op: Operator, settings: Settings, limit: Array) -> TopK:
+        return _top_k(op, vectors, k, limit, settings)
+
+    result = escalate(op, question, Call(run, limit, settings, (U,)))
     report_result(result, throw, FORM_REMEDIES)
     return result
 
 
 @partial(jax.jit, static_argnums=(2, 4))
-def _top_k(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settings) -> TopK:
+def _top_k(op: Operator, vectors: Array, k: int, limit: Array, settings: Settings) -> TopK:
     if vectors.ndim > 2:
-        return jax.vmap(lambda each: _top_k(op, each, k, max_steps, settings))(vectors)
-    return _race(op, vectors, k, max_steps, settings)
+        return jax.vmap(lambda each: _top_k(op, each, k, limit, settings))(vectors)
+    return _race(op, vectors, k, limit, settings)
 
 
-def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settings) -> TopK:
+def _race(op: Operator, vectors: Array, k: int, limit: Array, settings: Settings) -> TopK:
     count = len(vectors)
-    limit = jnp.max(max_steps).astype(np.int32)
     real = jnp.zeros(count, op.dtype)
     whole = jnp.zeros(count, np.int32)
     forms = FormInterval(real, real + jnp.inf, real, real, whole - 1, whole + _UNFINISHED)
@@ -124,7 +150,7 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settin
     fixed = lax.stop_gradient((op, vectors))
 
     def wanted(state: tuple[FormInterval, Array, Array]) -> Array:
-        forms = state[0]
+        forms, _, _ = state
         contending, _ = contenders(forms, k)
         can_go_on = (forms.status == _UNFINISHED) & (forms.steps < limit)
         return can_go_on & (contending | (forms.steps < 0))
@@ -132,7 +158,7 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settin
     def one_round(state: tuple[FormInterval, Array, Array], active: Array) -> Any:
         old, total, budget = state
         steps = jnp.minimum(budget, limit)
-        new = _heat(*fixed, active, _bar(scores(old)[0], k), steps, settings)
+        new = _run_round(*fixed, active, _bar(scores(old)[0], k), steps, settings)
         forms = jax.tree.map(lambda a, b: jnp.where(active, a, b), new, old)
         return forms, total + jnp.where(active, new.steps, 0), _GROWTH * jnp.minimum(steps, 2**28)
 
@@ -140,20 +166,19 @@ def _race(op: Operator, vectors: Array, k: int, max_steps: Any, settings: Settin
     cut_short = (forms.status == _UNFINISHED) & (forms.steps >= limit)
     indices, ties, statuses, status = final_places(forms, k, cut_short)
     winners, best = jax.tree.map(lambda a: a[indices], (vectors, forms))
-    best = jax.tree.map(lambda a: a[:, None], best._replace(status=statuses))
-    best = with_derivative(best, op, Problems(winners[:, None], (), best.steps[:, 0]))
+    best = with_derivative(best._replace(status=statuses), op, winners, limit, settings)
     bounds = check_forms(best, op, (k,))
     return TopK(indices, bounds, ties, total, status)
 
 
-def scores(forms: Any, present: Any = True) -> tuple[Array, Array, Array]:
+def scores(forms: Any, present: ArrayLike = True) -> tuple[Array, Array, Array]:
     """The bounds and the values to rank by. Failures come last, with those not `present`."""
     ranked = present & (forms.status < code(Status.BAD_SPECTRUM))
     lower, upper, value = (jnp.where(ranked, field, -jnp.inf) for field in forms[:3])
     return lower, upper, value
 
 
-def contenders(forms: Any, k: int, present: Any = True) -> tuple[Bool[Array, " n"], Array]:
+def contenders(forms: Any, k: int, present: ArrayLike = True) -> tuple[Bool[Array, " n"], Array]:
     """Which candidates can still change the order, and the lower bound that they must beat."""
     lower, upper, value = scores(forms, present)
     bar = _bar(lower, k)
@@ -161,7 +186,7 @@ def contenders(forms: Any, k: int, present: Any = True) -> tuple[Bool[Array, " n
 
 
 def final_places(
-    forms: Any, k: int, cut_short: Array, present: Any = True
+    forms: Any, k: int, cut_short: Array, present: ArrayLike = True
 ) -> tuple[Array, Array, Array, Array]:
     """The winners, their ties, their statuses, and the status of the whole race."""
     lower, upper, value = scores(forms, present)
@@ -183,7 +208,7 @@ def _ruled_out(form: FormInterval, bar: Array) -> Array:
     return form.upper < bar
 
 
-def _heat(
+def _run_round(
     op: Operator, vectors: Array, active: Array, bar: Array, steps: Array, settings: Settings
 ) -> FormInterval:
     """Run the active candidates until they fall below the bar or have taken `steps`."""

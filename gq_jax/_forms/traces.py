@@ -18,19 +18,23 @@ from .._certify.check import check_forms, combined
 from .._certify.results import Bounds, describe_run
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
+from .._core.derivatives import change_in, with_derivative_of
 from .._core.host import is_traced
 from .._core.scaling import epsilon
 from .._core.status import INVERSE_REMEDIES, lenient_status, report_result
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import MatrixFunction
+from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._operator.operator import Operator, diagonal, for_quadrature
+from .._plan.escalate import Call, escalate
+from .._plan.question import ask
 from .._precond.low_rank import DiagonalPlusLowRank
-from .bif import quadratic, with_derivative_of
-from .derivative import carrying, change_in, linear_solve, multiply_rows
+from .bif import quadratic
+from .derivative import carrying, linear_solve, multiply_rows
 from .functions import step_cap
-from .integrals import Forms, bounds_only
+from .integrals import FormBatch, bounds_only
 
 
 class Estimate(eqx.Module):
@@ -78,6 +82,7 @@ def trace_inverse(
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
     throw: bool = True,
+    method: str = "auto",
 ) -> Estimate:
     """An estimate of `trace(inv(A))`, differentiable in the operator.
 
@@ -88,7 +93,7 @@ def trace_inverse(
         confidence: the level of the interval that `sampling_error` gives.
         rtol: the tolerance of each probe's form: 1e-4 by default, or 1e-3 in float32. With that
             default, a limit of precision is no fault while the sampling error is the greater.
-        max_steps, throw: as for `bif`.
+        max_steps, throw, method: as for `bif`, of each probe's form.
 
     Returns:
         An estimate's `value`, with its `quadrature_error`, `sampling_error` and `interval`.
@@ -110,8 +115,20 @@ def trace_inverse(
     op = arguments.searched_operator(op)
     sampling = checked_sampling(num_probes, confidence)
     limit = arguments.step_limit(op, max_steps)[0]
-    result = _trace_inverse(key, op, checked_rtol(op, rtol), limit, sampling)
-    result = forgiven(result, rtol is None)
+    tolerance = checked_rtol(op, rtol)
+    question = ask(
+        (key, op, limit),
+        forms=sampling[0],
+        rtol=tolerance,
+        method=method,
+        limited=max_steps is not None,
+        joint=True,
+    )
+
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Estimate:
+        return forgiven(_trace_inverse(key, op, tolerance, limit, sampling, settings), rtol is None)
+
+    result = escalate(op, question, Call(run, limit))
     report_result(result, throw, INVERSE_REMEDIES)
     return result
 
@@ -219,16 +236,21 @@ def _average(
     )
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jax.jit, static_argnums=(4, 5))
 def _trace_inverse(
-    key: Array, op: Operator, rtol: Any, max_steps: Any, sampling: tuple[int, float]
+    key: Array,
+    op: Operator,
+    rtol: ArrayLike,
+    max_steps: ArrayLike,
+    sampling: tuple[int, float],
+    settings: Settings,
 ) -> Estimate:
-    return _average(key, op, lambda z: quadratic(op, z, rtol, 0.0, max_steps), sampling)
+    return _average(key, op, lambda z: quadratic(op, z, rtol, 0.0, max_steps, settings), sampling)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
 def estimate_logdet(
-    key: Array, op: Operator, rtol: Any, max_steps: int, sampling: tuple[int, float]
+    key: Array, op: Operator, rtol: ArrayLike, max_steps: int, sampling: tuple[int, float]
 ) -> Estimate:
     """`logdet` on checked arguments."""
     M = for_quadrature(op).preconditioner
@@ -275,13 +297,14 @@ def _coloured(op: Operator, signs: Float[Array, "probes n"]) -> Float[Array, "pr
 def _log_forms(max_steps: int, op: Operator, signs: Array, atol: Array) -> FormInterval:
     zero = jnp.zeros(signs.shape[0], op.dtype)
     fA = MatrixFunction(op, Integrand("log"), zero[0])
-    return bounds_only(max_steps, fA, Forms(_coloured(op, signs), zero, zero + atol))
+    return bounds_only(max_steps, fA, FormBatch(_coloured(op, signs), zero, zero + atol))
 
 
 @partial(_log_forms.defjvp, symbolic_zeros=True)
-def _log_forms_jvp(max_steps: int, primals: Any, tangents: Any) -> Any:
+def _log_forms_jvp(max_steps: int, primals: tuple, tangents: tuple) -> tuple:
     # With b of covariance M, the mean of `(A^-1 b)^T dA (M^-1 b)` is `trace(A^-1 dA)`.
-    (op, signs, _), found = primals, _log_forms(max_steps, *primals)
+    op, signs, _ = primals
+    found = _log_forms(max_steps, *primals)
     M = op.preconditioner
     right = _coloured(op, signs)
     left = linear_solve(op, right)

@@ -4,10 +4,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.derivatives import with_derivative_of
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._gql.state import FormInterval
-from .bif import with_derivative_of
 
 
 def variance_of(form: FormInterval, prior: Array, error: Array) -> FormInterval:

@@ -12,7 +12,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._certify.posterior import Variance, variance_by_weights
 from .._certify.residual import Rows
@@ -24,7 +24,7 @@ from .._core.status import Status, code, first_fault
 from .._factor.dense import DenseFactor, shifted_cholesky
 from .._factor.pivoted import pivoted_cholesky
 from .._matrices.sliced import Columns, sliced_product, two_sum
-from .evidence import Queries, Weights, weighed
+from .evidence import Queries, Weights, weighted_sizes
 from .factor import greatest_shift, plain_rounding
 from .model import Model
 from .solver import Solver, with_accurate_product
@@ -58,24 +58,26 @@ class Basis(Solver):
         h = matmul(asked.k, self.vectors).T
         c = self.small.solve(h)
         value = asked.prior.value - jnp.sum(c * (2 * h - matmul(self.gram, c)), axis=0)
-        sizes = weighed(jnp.sqrt(model.root**2 + model.noise), self.vectors)
+        sizes = weighted_sizes(jnp.sqrt(model.root**2 + model.noise), self.vectors)
         share = model.entry_share + asked.share
         terms = model.size + len(h)
-        return variance_by_weights(value, asked.prior, share, weighed(sizes, c), terms)
+        return variance_by_weights(value, asked.prior, share, weighted_sizes(sizes, c), terms)
 
     def weights(self, model: Model, k: Rows) -> Weights:
         c = self.small.solve(matmul(k, self.vectors).T)
         root = model.root[None]
         if self.image_low is None:
             # x and its product each round a sum over the basis.
-            each = self.error + len(c) * epsilon(model) * weighed(model.root, self.vectors)
+            each = self.error + len(c) * epsilon(model) * weighted_sizes(model.root, self.vectors)
             x, y = (matmul(c.T, tall.T) for tall in (self.vectors, self.image))
-            return Weights(x, 0.0, y, 0.0, weighed(each, c)[:, None] * root)
+            return Weights(x, 0.0, y, 0.0, weighted_sizes(each, c)[:, None] * root)
         x, x_low, x_error = _accurately(c.T, (self.vectors.T, None), 1.0)
         pair = (self.image.T * model.unit, self.image_low.T * model.unit)
         y, y_low, y_error = (part / model.unit for part in _accurately(c.T, pair, 1.0))
-        error = y_error + weighed(self.error, c)[:, None]
-        return Weights(x, x_low, y, y_low, error + root * weighed(model.root, x_error.T)[:, None])
+        error = y_error + weighted_sizes(self.error, c)[:, None]
+        return Weights(
+            x, x_low, y, y_low, error + root * weighted_sizes(model.root, x_error.T)[:, None]
+        )
 
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
         return ("a_priori",) * (ranking and self.image_low is None) + ("weights",)
@@ -100,7 +102,7 @@ def with_room(rank: int) -> int:
     return (rank // limits.GP_SPARE_RANK + 1) * limits.GP_SPARE_RANK
 
 
-def _accurately(rows: Array, columns: tuple[Array, Any], unit: Any) -> tuple[Array, ...]:
+def _accurately(rows: Array, columns: tuple[Array, Any], unit: ArrayLike) -> tuple[Array, ...]:
     """A product as a pair whose second part is rounding, and the error of each entry."""
     high, low = columns
     sizes = jnp.abs(rows).sum(axis=1, keepdims=True)
@@ -143,7 +145,7 @@ def basis(model: Model, rows: Array, used: Array, status: Array, rank: int) -> B
     else:
         image = model.matrix.multiply(vectors)
         low = None
-        error = plain_rounding(model) * weighed(model.root, vectors)
+        error = plain_rounding(model) * weighted_sizes(model.root, vectors)
     gram = matmul(vectors.T, image + model.noise[:, None] * vectors)
     small = _factored(gram, model)
     return Basis(status, vectors, image, low, error, gram, small, used, jnp.zeros_like(used))
@@ -171,7 +173,7 @@ def _bordered(old: Basis, model: Model, new: Array, places: Array, rank: int) ->
     error = jnp.pad(old.error, (0, more))
     if low is None:
         across = matmul(k.T, vectors)
-        error = jnp.maximum(error, plain_rounding(model) * weighed(model.root, vectors))
+        error = jnp.maximum(error, plain_rounding(model) * weighted_sizes(model.root, vectors))
     else:
         across, across_low, across_error = _accurately(k.T, (vectors, None), model.unit)
         low = low.at[new].set(across_low)

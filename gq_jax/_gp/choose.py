@@ -1,4 +1,4 @@
-"""The one choice of what a posterior keeps."""
+"""Making what a posterior keeps, by following the plan."""
 
 import math
 from typing import Any
@@ -7,7 +7,9 @@ import numpy as np
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import is_traced, namespace
+from .._core.host import is_traced
+from .._plan.facts import facts_of
+from .._plan.posterior import Pivots, after_pivots, iterating_pays
 from .._precond.low_rank import require_room
 from .basis import basis, pivots, with_room
 from .either import BasisOrFactor, either
@@ -34,44 +36,21 @@ def choose_solver(
         return factor(model)
     require_room(rank, n, model.dtype)
     # A variance is about `noise * rank / n`, and a residual's entries are about the variances left.
-    goal = np.asarray(40 * math.sqrt(rtol) / n, model.dtype)
+    goal = 40 * math.sqrt(rtol) / n
     most = min(n // limits.GP_ROWS_PER_RANK, limits.GP_GREATEST_RANK, room // 2)
     while True:
-        rows, used, left, status = pivots(model, rank, goal)
+        rows, used, left, status = pivots(model, rank, np.asarray(goal, model.dtype))
         if is_traced(used):
             kept = basis(model, rows, used, status, rank)
             if n > min(limits.GP_TRACED_ROWS, limits.GP_KEPT_ROWS):
                 return kept
-            serves = (used < rank) | (status != 0) | _iterating_pays(left, goal, rank, queries)
+            serves = (used < rank) | (status != 0) | iterating_pays(left, goal, rank, queries)
             return either(kept, lambda: factor(model), ~serves)
-        left = np.asarray(left, float)
         if int(used) < rank or int(status):
             return basis(model, rows, used, status, min(with_room(int(used)), rank))
-        if _iterating_pays(left, goal, rank, queries):
-            return basis(model, rows, used, status, rank)
-        # A basis that will never do alone may still save more products than its pivots cost.
-        repays = model.matrix.cost * min(queries, n) > 64 * rank**2 * n and n > limits.GP_KEPT_ROWS
-        if rank < most and (repays or _will_do(model, rows, left, goal, most)):
-            rank = min(2 * rank, most)
-        elif n <= limits.GP_KEPT_ROWS:
-            return factor(model)
-        else:
-            return basis(model, rows, used, status, rank)
-
-
-def _iterating_pays(left: Any, goal: Any, rank: int, queries: float) -> Any:
-    """Whether CG from a basis that leaves this much costs the test points less than a factor."""
-    if queries > rank:
-        return False
-    xp = namespace(left)
-    # CG's steps, each of which takes two products' time, and then an accurate product.
-    steps = xp.sqrt(1 + left.sum() / rank) * xp.log(1 + left.max() / goal) + 6
-    return steps * max(queries, 64) < len(left) / 6
-
-
-def _will_do(model: Model, rows: Any, left: np.ndarray, goal: Any, most: int) -> bool:
-    """Whether `most` pivots should reach the goal, if they go on falling as in the last half."""
-    half = len(rows) // 2
-    earlier = np.max(np.asarray(rows)[half].astype(float) ** 2 / np.asarray(model.noise))
-    now = max(left.max(), float(goal))
-    return math.log(now / goal) * half <= math.log(max(earlier / now, 1)) * (most - len(rows))
+        halfway = np.max(np.asarray(rows)[rank // 2].astype(float) ** 2 / np.asarray(model.noise))
+        progress = Pivots(rank, most, np.asarray(left, float), halfway, goal)
+        choice = after_pivots(facts_of(model), progress, queries)
+        if choice != "more pivots":
+            return factor(model) if choice == "factor" else basis(model, rows, used, status, rank)
+        rank = min(2 * rank, most)

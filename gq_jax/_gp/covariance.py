@@ -15,14 +15,13 @@ from jaxtyping import Array, Float
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import is_traced, library
+from .._core.host import is_traced, numpy_unless_traced
 from .._core.status import warn
 from .._inputs.points import Points, leaves_of
 from .._matrices.convert import as_matrix
 from .._matrices.kernel import KernelMatrix
 from .._matrices.kernel_input import read_kernel
 from .._matrices.sliced import Columns, Product
-from .unrolled import unrolled
 
 DROPPED = -1
 
@@ -31,11 +30,10 @@ class Covariance(KernelMatrix):
     """The covariance matrix of a kernel function."""
 
     def _values(self, point: Array, others: Array) -> Float[Array, " k"]:
-        values = jax.vmap(lambda other: unrolled(self.kernel, point, other))(others)
-        return values.reshape(len(others)).astype(self.dtype)
+        return super().between(point, others)
 
     def _own_values(self, points: Array) -> Float[Array, " k"]:
-        return jax.vmap(lambda point: self._values(point, point[None])[0])(points)
+        return super().priors(points)
 
     def between(self, point: Array, others: Array) -> Float[Array, " k"]:
         return jnp.where(jnp.minimum(point[-1], others[:, -1]) <= 0, 0, self._values(point, others))
@@ -110,7 +108,7 @@ def _require_room(count: int, width: int, name: str) -> None:
 
 
 def _marked(points: Points) -> Points:
-    xp = library(points)
+    xp = numpy_unless_traced(points)
     mark = lambda rows: xp.concatenate([rows, xp.ones((len(rows), 1), rows.dtype)], axis=1)
     return jax.tree.map(mark, points)
 

@@ -79,7 +79,7 @@ def queries(model: Model, points: TestPoints) -> Queries:
     )
 
 
-def weighed(weights: Float[Array, " n"], columns: Float[Array, "n w"]) -> Values:
+def weighted_sizes(weights: Float[Array, " n"], columns: Float[Array, "n w"]) -> Values:
     """`weights @ abs(columns)`."""
     return matmul(weights, jnp.abs(columns))
 

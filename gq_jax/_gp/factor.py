@@ -13,8 +13,8 @@ from jaxtyping import Array, Float, Int
 from .._certify.posterior import Variance, variance_by_factor
 from .._certify.residual import Rows
 from .._core import limits
-from .._core.batching import again_if
-from .._core.host import in_numpy, is_traced, library, under_jit
+from .._core.control import again_if
+from .._core.host import AnyArray, in_numpy, is_traced, numpy_unless_traced, under_jit
 from .._core.mesh import accelerator_forced
 from .._core.padding import aligned
 from .._core.scaling import epsilon
@@ -22,7 +22,7 @@ from .._core.status import Status, code, first_fault
 from .._factor.dense import DenseFactor, cholesky, is_finite, shifted_cholesky
 from .._matrices.backward_error import product_error
 from .._matrices.sliced import Columns
-from .evidence import Queries, Weights, weighed
+from .evidence import Queries, Weights, weighted_sizes
 from .model import Model
 from .solver import Solver
 
@@ -41,19 +41,19 @@ class Complete(Solver):
         if explained is None:
             explained = jnp.sum(self.factor.half_solve(asked.k.T).T ** 2, axis=1)
         share = model.entry_share + asked.share
-        trace = model.trace + model.size
+        trace = model.trace_over_noise + model.size
         return variance_by_factor(explained, asked.prior, share, self.shift, trace, model.size)
 
     def weights(self, model: Model, k: Rows) -> Weights:
         x = self.solve(model, k.T)
-        error = plain_rounding(model) * weighed(model.root, x)[:, None] * model.root[None]
+        error = plain_rounding(model) * weighted_sizes(model.root, x)[:, None] * model.root[None]
         return Weights(x.T, 0.0, model.matrix.multiply(x).T, 0.0, error)
 
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
         many = model.size**2 * count > limits.GP_PLAIN_TERMS
         return ("a_priori",) * (model.dtype == np.float64) + ("weights",) * many + ("accurate",)
 
-    def explained(self, model: Model, rows: Any) -> np.ndarray | None:
+    def explained(self, model: Model, rows: AnyArray) -> np.ndarray | None:
         # XLA can copy the whole factor for each solve, which SciPy reads where it lies.
         if model.size**2 < limits.THREADED_ENTRIES or not _on_host(model, self, rows):
             return None
@@ -66,7 +66,7 @@ class Complete(Solver):
             return None
         grown = _bordered(self, model, np.arange(start, start + count, dtype=np.int32))
         # New points can need a greater shift, which the earlier ones must then have as well.
-        xp = library(grown.status, self.status)
+        xp = numpy_unless_traced(grown.status, self.status)
         failed = xp.asarray(grown.status) == code(Status.NOT_POSITIVE_DEFINITE)
         failed &= xp.asarray(self.status) == code(Status.OK)
         return again_if(failed, lambda grown: _with_shift(model, grown.shift), grown)

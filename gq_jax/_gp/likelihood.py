@@ -132,7 +132,7 @@ def _log_density(
     targets: Array,
     scale: Array | None,
     present: Array,
-    rtol: Any,
+    rtol: ArrayLike,
     max_steps: int,
     sampling: tuple[int, float],
 ) -> Estimate:

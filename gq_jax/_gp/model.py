@@ -3,62 +3,52 @@
 import dataclasses
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Bool, Float
 
 from .._certify.residual import Entries
 from .._core import limits
 from .._core.batching import in_chunks
-from .._core.host import as_arrays, is_traced
+from .._core.host import AnyArray, as_arrays, is_traced, numpy_unless_traced
+from .._core.padding import padded_rows, repeating_last
 from .._core.reductions import maxima
 from .._core.scaling import exponent, power
 from .._core.status import Status, code
 from .._inputs.points import Points
 from .._matrices.audit import audit, is_credible
 from .._matrices.perturbation import Perturbation
-from .._matrices.sliced import Columns
 from .._operator.floor import Floor
+from .._operator.operator import Operator, Spectrum
 from .covariance import Covariance
 from .observations import Observations
 
 
-class Model(eqx.Module):
-    """`A = K + diag(noise)`, padded.
+class Model(Operator):
+    """The operator `A = K + diag(noise)`, padded, with what bounds the errors in K's entries.
 
-    `examined` fills in the perturbation of K, and the fields from `moved` on.
+    Its ridge is the noise. `examined` fills in the spectrum, the perturbation of K, and the fields
+    from `moved` on. The *cut* of a point is what it lost in the cast to the working precision.
     """
 
-    matrix: Covariance
-    noise: Float[Array, " n"]
-    nudged: Array | None  # see `Points`
+    matrix: Covariance  # pyright: ignore[reportIncompatibleVariableOverride]
+    _: dataclasses.KW_ONLY
+    nudged: Array | None  # the points with their cut magnified, which shows its effect
     moved: Float[Array, " n"]  # the cut of point i moves entry (i, j) by `moved[i] * root[j]`
     root: Float[Array, " n"]  # of K's diagonal
     partners: Array  # points with which a test point's values have their accuracy tested
-    status: Int[Array, ""]
 
     @property
-    def size(self) -> int:
-        """The number of rows, with the padding."""
-        return self.matrix.size
-
-    @property
-    def dtype(self) -> np.dtype:
-        """The working precision."""
-        return self.matrix.dtype
+    def noise(self) -> Float[Array, " n"]:
+        """The variance of each observation's noise."""
+        return self.ridge
 
     @property
     def present(self) -> Bool[Array, " n"]:
         """Which rows are neither padding nor dropped."""
         return self.matrix.present(self.matrix.points)
-
-    @property
-    def floor(self) -> Floor:
-        """The noise, if the kernel is semidefinite."""
-        return Floor.given(self.noise).provided(self.matrix.perturbation.semidefinite)
 
     @property
     def entries(self) -> Entries:
@@ -77,31 +67,31 @@ class Model(eqx.Module):
         return power(-exponent(maxima(self.root)[0] ** 2), self.root)
 
     @property
-    def trace(self) -> Float[Array, ""]:
+    def trace_over_noise(self) -> Float[Array, ""]:
         """The trace of K, in units of the noise."""
         return jnp.sum(self.root**2 / self.noise)
 
-    def multiply(self, columns: Columns) -> Columns:
-        """`A columns`."""
-        return self.matrix.multiply(columns) + self.noise[:, None] * columns
+    @property
+    def chunk_sizes(self) -> list[int]:
+        """The numbers of test points whose covariances with these points fit in bounded memory."""
+        fitting = [size for size in limits.GP_CHUNKS if size * self.size <= limits.GP_CHUNK_ENTRIES]
+        return fitting or [max(min(limits.GP_CHUNKS[0], limits.WORK_ENTRIES // self.size), 1)]
 
 
-def padded(array: Any, size: int, mode: str = "constant") -> Any:
-    """An array with more rows: zeros, or with the mode "edge", copies of its last."""
-    widths = [(0, size - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return jnp.pad(array, widths, mode) if is_traced(array) else np.pad(array, widths, mode)  # type: ignore
+def padded_points(rows: AnyArray, size: int) -> Any:
+    """Points followed by padding, which copies the last so that the kernel sees nothing new.
 
-
-def padded_points(rows: Any, size: int) -> Any:
-    """Points followed by padding, which copies the last so that the kernel sees nothing new."""
-    xp = jnp if is_traced(rows) else np
+    The last column marks the real points, and is zero in the padding.
+    """
     real = np.arange(size)[:, None] < len(rows)
     coordinate = np.arange(rows.shape[1])[None] < rows.shape[1] - 1
-    return xp.where(real | coordinate, padded(rows, size, "edge"), rows.dtype.type(0))
+    return numpy_unless_traced(rows).where(
+        real | coordinate, repeating_last(rows, size), rows.dtype.type(0)
+    )
 
 
 def with_nudged(points: Points, always: bool = False) -> Points:
-    """In float32 points nearly always have a cut, and those with none share their programs."""
+    """The points with their own rows for a missing `nudged`, so float32 calls share programs."""
     if points.nudged is None and (always or points.rows.dtype == np.float32):
         return Points(points.rows, points.rows)
     return points
@@ -109,11 +99,11 @@ def with_nudged(points: Points, always: bool = False) -> Points:
 
 def observe(matrix: Covariance, given: Observations, size: int) -> Model:
     """The model of some observations, padded to `size` rows."""
-    noise = padded(given.noise, size, "edge")
+    noise = repeating_last(given.noise, size)
     rows, nudged = jax.tree.map(lambda rows: padded_points(rows, size), given.points)
     zero = np.zeros(size, matrix.dtype)
     matrix = dataclasses.replace(matrix, points=rows)
-    model = Model(matrix, noise, nudged, zero, zero, None, code(Status.OK))  # type: ignore
+    model = Model(matrix, noise, None, nudged=nudged, moved=zero, root=zero, partners=None)  # type: ignore
     return examined(as_arrays(model), None)
 
 
@@ -122,16 +112,16 @@ def examined(model: Model, new: Any) -> Model:
     matrix = model.matrix
     nudged = with_nudged(Points(matrix.points, model.nudged)).nudged
     found, partners = audit(matrix, nudged, model.noise)
-    facts, perturbation = _facts(model, new, found)
+    facts, perturbation = _errors_and_spectrum(model, new, found)
     return dataclasses.replace(
         model, matrix=matrix.perturbed(perturbation), partners=partners, **facts
     )
 
 
 @jax.jit
-def _facts(
+def _errors_and_spectrum(
     model: Model, new: Array | None, found: Perturbation
-) -> tuple[dict[str, Array], Perturbation]:
+) -> tuple[dict[str, Any], Perturbation]:
     model = lax.stop_gradient(model)
     matrix = model.matrix
     moved = model.moved
@@ -153,7 +143,8 @@ def _facts(
     elif model.nudged is not None:
         moved = jnp.maximum(moved, effect(slice(None), new)).at[new].set(effect(new, slice(None)))
     unfit = (diagonal < 0) | (model.noise <= 0)
-    faults = jnp.where(unfit, code(Status.NOT_POSITIVE_DEFINITE), model.status)
+    earlier = code(Status.OK) if new is None else model.spectrum.status
+    faults = jnp.where(unfit, code(Status.NOT_POSITIVE_DEFINITE), earlier)
     faults = jnp.where(jnp.isfinite(diagonal + model.noise + moved), faults, code(Status.NONFINITE))
     status, cut = maxima(faults, 2 * moved * scale)
     share = found.share
@@ -164,7 +155,12 @@ def _facts(
         semidefinite = semidefinite & old.semidefinite
     credible = (found.credible & is_credible(share + cut)) | (status == code(Status.NONFINITE))
     lost = dataclasses.replace(old, share=share, credible=credible, semidefinite=semidefinite)
-    return {"moved": moved, "root": root, "status": status}, lost
+    floor = Floor.given(model.noise.min()).provided(semidefinite)
+    norm = jnp.sum(diagonal + model.noise)  # a trace, which no eigenvalue of |A| exceeds
+    no = jnp.array(False)
+    backward_error = model.size * norm  # at worst, a product rounds at each of its terms
+    spectrum = Spectrum(floor, norm, backward_error, upper_proved=no, singular=no, status=status)
+    return {"moved": moved, "root": root, "spectrum": spectrum}, lost
 
 
 def enlarged(model: Model, size: int) -> Model:
@@ -175,14 +171,14 @@ def enlarged(model: Model, size: int) -> Model:
     return dataclasses.replace(
         model,
         matrix=dataclasses.replace(model.matrix, points=rows),
-        noise=padded(model.noise, size, "edge"),
+        ridge=repeating_last(model.noise, size),
         nudged=nudged,
-        moved=padded(model.moved, size),
-        root=padded(model.root, size),
+        moved=padded_rows(model.moved, size),
+        root=padded_rows(model.root, size),
     )
 
 
-def written(array: Any, start: int, rows: Any) -> Any:
+def written(array: AnyArray, start: int, rows: AnyArray) -> Any:
     """A copy of an array with some of its rows replaced."""
     if is_traced(array, rows):
         return jnp.asarray(array).at[start : start + len(rows)].set(rows)
@@ -191,7 +187,7 @@ def written(array: Any, start: int, rows: Any) -> Any:
     return array
 
 
-def inserted(model: Model, start: int, points: Points, noise: Any) -> Model:
+def inserted(model: Model, start: int, points: Points, noise: AnyArray) -> Model:
     """The model with observations in the place of the padding from row `start` on."""
     rows = model.matrix.points
     nudged = model.nudged
@@ -201,5 +197,5 @@ def inserted(model: Model, start: int, points: Points, noise: Any) -> Model:
         nudged = written(old.nudged, start, new.nudged)
     matrix = dataclasses.replace(model.matrix, points=written(rows, start, points.rows))
     noise = written(model.noise, start, noise)
-    model = as_arrays(dataclasses.replace(model, matrix=matrix, noise=noise, nudged=nudged))
+    model = as_arrays(dataclasses.replace(model, matrix=matrix, ridge=noise, nudged=nudged))
     return examined(model, np.arange(start, start + len(points.rows), dtype=np.int32))

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 from .. import _inputs as inputs
-from .._core.host import fixed, is_traced, library
+from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._inputs.points import Points
 from .covariance import DROPPED
 
@@ -46,9 +46,9 @@ def read_observations(points: Points, targets: Any, noise: Any, dtype: np.dtype)
     """Check the noise and the targets of some points, of which there may be none."""
     count = len(points.rows)
     noise = as_noise(noise, count, dtype)
-    noise = library(noise).broadcast_to(noise, count)
-    dropped = fixed(noise) == np.inf
-    xp = library(noise, dropped)
+    noise = numpy_unless_traced(noise).broadcast_to(noise, count)
+    dropped = detached(noise) == np.inf
+    xp = numpy_unless_traced(noise, dropped)
     dropped = xp.asarray(dropped)
     if targets is not None:
         targets = _as_targets(targets, dropped, dtype)
@@ -59,14 +59,14 @@ def read_observations(points: Points, targets: Any, noise: Any, dtype: np.dtype)
         )
     if not is_traced(dropped) and not np.any(dropped):
         return Observations(points, noise, targets)
-    least = xp.min(fixed(noise))
+    least = xp.min(detached(noise))
     noise = xp.where(dropped, xp.where(least < np.inf, least, dtype.type(1)), noise)
     return Observations(jax.tree.map(lambda rows: _dropping(rows, dropped), points), noise, targets)
 
 
-def _dropping(rows: Any, dropped: Any) -> Any:
+def _dropping(rows: AnyArray, dropped: AnyArray) -> Any:
     """Mark the dropped rows, and move them to a kept point, so that a NaN spoils no gradient."""
-    xp = library(rows, dropped)
+    xp = numpy_unless_traced(rows, dropped)
     rows = xp.asarray(rows)
     dropped = xp.asarray(dropped)
     stand_in = xp.where(dropped.all(), rows.dtype.type(0), rows[xp.argmin(dropped)])
@@ -84,9 +84,9 @@ def _as_targets(targets: Any, dropped: Any, dtype: np.dtype) -> Any:
             f"targets must hold one value for each of the {count} training points, but has "
             f"shape {targets.shape}. For several outputs use jax.vmap."
         )
-    given = library(targets).asarray(targets).reshape(count)
+    given = numpy_unless_traced(targets).asarray(targets).reshape(count)
     targets = inputs.cast_vectors(given, dtype)[0] if count else np.zeros(0, dtype)
-    targets = library(targets, dropped).where(dropped, dtype.type(0), targets)
+    targets = numpy_unless_traced(targets, dropped).where(dropped, dtype.type(0), targets)
     if not is_traced(targets) and not np.isfinite(targets).all():
         first = np.flatnonzero(~np.isfinite(targets))[0]
         raise ValueError(

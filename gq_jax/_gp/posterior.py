@@ -8,13 +8,14 @@ from typing import Any
 import equinox as eqx
 import jax
 import numpy as np
+from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
-from .._core.host import as_arrays, is_traced, library, under_jit
-from .._core.padding import bucket
+from .._core.host import as_arrays, is_traced, numpy_unless_traced, under_jit
+from .._core.padding import bucket, padded_rows
 from .._core.status import report
 from .._forms.race import TopK
 from .._gql import arguments
@@ -25,7 +26,7 @@ from .covariance import read_prior
 from .either import BasisOrFactor, on_solver_in_use
 from .evidence import audited
 from .mean import means
-from .model import Model, enlarged, inserted, observe, padded, written
+from .model import Model, enlarged, inserted, observe, written
 from .observations import as_noise, read_observations
 from .reporting import REMEDIES, reported
 from .solver import Solver
@@ -56,7 +57,7 @@ class Posterior(eqx.Module):
     @property
     def dtype(self) -> np.dtype:
         """The working precision."""
-        return self.model.dtype
+        return self.model.matrix.dtype
 
     def variance(
         self,
@@ -132,7 +133,9 @@ class Posterior(eqx.Module):
             raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
         k = inputs.as_count(k, "k", most=batch[0])
         limit = self._limit(max_steps)
-        result = self._run(greatest, audited(self.model, points), library(limit).max(limit), k=k)
+        result = self._run(
+            greatest, audited(self.model, points), numpy_unless_traced(limit).max(limit), k=k
+        )
         lost = self.model.matrix.perturbation
         return reported(as_arrays(result), result.bounds.certified, lost, throw)
 
@@ -164,7 +167,7 @@ class Posterior(eqx.Module):
         model = self.model
         values = self.targets
         if targets is not None and (targets := inputs.as_array(targets, "targets")).shape == batch:
-            targets = library(targets).asarray(targets).reshape(-1)
+            targets = numpy_unless_traced(targets).asarray(targets).reshape(-1)
         new = read_observations(new, targets, self.noise if noise is None else noise, self.dtype)
         if count == 0:
             return self
@@ -175,11 +178,11 @@ class Posterior(eqx.Module):
             start = int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1]).max(initial=-1)) + 1
             size = model.size if start + count <= model.size else bucket(start + count)
         if values is not None:
-            values = jax.device_put(written(padded(values, size), start, new.targets))
+            values = jax.device_put(written(padded_rows(values, size), start, new.targets))
         model = inserted(enlarged(model, size), start, new.points, new.noise)
         solver = self.solver.extended(model, start, count)
         solver = solver or choose_solver(model, self.rank, inputs.default_rtol(model.dtype))
-        for status in (model.status, solver.status):
+        for status in (model.spectrum.status, solver.status):
             report(status, remedies=REMEDIES)
         return dataclasses.replace(self, model=model, solver=solver, targets=values)
 
@@ -205,8 +208,8 @@ class Posterior(eqx.Module):
         return self.model.matrix.read(points, name)
 
     def _limit(self, max_steps: Any) -> Any:
-        limit = arguments.step_limit(self.model, max_steps)[0]  # type: ignore
-        return library(limit).asarray(limit).astype(np.int32)
+        limit = arguments.step_limit(self.model, max_steps)[0]
+        return numpy_unless_traced(limit).asarray(limit).astype(np.int32)
 
     def _run(self, function: Callable[..., Any], *given: Any, **static: Any) -> Any:
         function = _COMPILED[function] if is_traced(self, given) or under_jit() else function
@@ -214,18 +217,21 @@ class Posterior(eqx.Module):
             self.solver, lambda kept: function(self.model, kept, *given, **static)
         )
 
-    def _bounds(self, function: Any, given: Any, test: Any, options: Any, throw: bool) -> Bounds:
+    def _bounds(
+        self, function: Callable[..., Bounds], given: tuple, test: Any, options: tuple, throw: bool
+    ) -> Bounds:
+        given_rtol, atol, max_steps = options
         points, batch = self._read(test, "test")
-        rtol, atol = arguments.tolerances(self.model, *options[:2])  # type: ignore
-        limit = self._limit(options[2])
+        rtol, atol = arguments.tolerances(self.model, given_rtol, atol)
+        limit = self._limit(max_steps)
         if batch_shape(batch, *map(np.shape, (rtol, atol, limit))) != batch:
             raise ValueError(f"The options must broadcast to the test points' shape, {batch}.")
 
-        def each(option: Any, dtype: Any = self.dtype) -> Any:
-            xp = library(option)
+        def each(option: Any, dtype: DTypeLike = self.dtype) -> Any:
+            xp = numpy_unless_traced(option)
             return xp.broadcast_to(xp.asarray(option).astype(dtype), batch).ravel()
 
-        forgiven = rtol if options[0] is None else 0
+        forgiven = rtol if given_rtol is None else 0
         question = Stopping(
             each(rtol), each(atol), each(limit, np.int32), each(forgiven), each(-np.inf)
         )
@@ -296,7 +302,7 @@ def posterior_for(
     queries = math.inf
     size = count if is_traced(matrix, noise) or under_jit() else bucket(count)
     if targets is not None:
-        targets = jax.device_put(padded(given.targets, size))
+        targets = jax.device_put(padded_rows(given.targets, size))
     if solves is not None:
         queries = solves * len(matrix.read(test, "test")[0].rows)
     model = observe(matrix, given, size)

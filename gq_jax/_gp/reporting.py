@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from jaxtyping import ArrayLike
+
 from .._core.status import IN_DOUBLE, Status, report_result
 from .._matrices.perturbation import Perturbation, warn_if_indefinite, warn_if_inexact
 
@@ -20,7 +22,7 @@ REMEDIES = {
 }
 
 
-def reported(result: Any, certified: Any, lost: Perturbation, throw: bool) -> Any:
+def reported(result: Any, certified: ArrayLike, lost: Perturbation, throw: bool) -> Any:
     """The result, after any error or warning for its status, or for the kernel's audit.
 
     A matrix in half precision has had its own warning.

@@ -8,14 +8,16 @@ from typing import Any, ClassVar
 import equinox as eqx
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._certify.posterior import Variance
 from .._certify.residual import Rows, Values, energy_terms
+from .._core.host import AnyArray
 from .._core.scaling import epsilon
 from .._gql.loop import default_max_steps
 from .._gql.solving import Iterate, conjugate_gradients
 from .._matrices.sliced import Columns
+from .._operator.operator import multiply
 from .evidence import Queries, Weights
 from .model import Model
 
@@ -34,7 +36,7 @@ class Solver(eqx.Module):
     def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         """Variance bounds from the worst case of rounding. Too wide to use in float32."""
 
-    def explained(self, model: Model, rows: Any) -> Any:
+    def explained(self, model: Model, rows: AnyArray) -> Any:
         """`k^T A^-1 k` for a priori bounds, if the host finds that sooner, or None."""
 
     @abc.abstractmethod
@@ -63,8 +65,8 @@ def iterate(
     solver: Solver,
     b: Columns,
     goal: Callable[[Values], Values],
-    limit: Any,
-    wanted: Any = True,
+    limit: ArrayLike,
+    wanted: ArrayLike = True,
 ) -> tuple[Columns, Int[Array, " w"], Bool[Array, " w"]]:
     """About `A^-1 b`, the steps that it took, and whether the limit cut them short.
 
@@ -75,7 +77,7 @@ def iterate(
         return wanted & now.can_step & (energy(model, now.r.T) > goal(now.gauss))
 
     may_go_on = lambda now: unfinished(now) & (now.steps < limit)
-    end = conjugate_gradients(model.multiply, partial(solver.solve, model), b, may_go_on)
+    end = conjugate_gradients(partial(multiply, model), partial(solver.solve, model), b, may_go_on)
     return end.x, end.steps, unfinished(end)
 
 
@@ -97,4 +99,4 @@ def linear_solve(model: Model, solver: Solver, b: Columns) -> Columns:
         goal = lambda gauss: epsilon(b) ** 1.5 * gauss
         return iterate(fixed, solver, b / scale, goal, default_max_steps(len(b)))[0] * scale
 
-    return lax.custom_linear_solve(model.multiply, b, solve, symmetric=True)
+    return lax.custom_linear_solve(partial(multiply, model), b, solve, symmetric=True)

@@ -10,15 +10,18 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike
 
 from .._certify.check import check
 from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import in_chunks
-from .._core.host import fixed, is_traced, library
+from .._core.chunks import update_wanted
+from .._core.derivatives import with_deferred_derivative
+from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._core.interval import within_tolerance
-from .._core.padding import bucket
+from .._core.padding import bucket, padded_rows
 from .._core.ranking import leaders
 from .._core.scaling import epsilon
 from .._core.status import Status, code
@@ -26,9 +29,8 @@ from .._forms import race
 from .._forms.race import TopK
 from .._matrices.perturbation import Perturbation
 from .evidence import TestPoints, queries, variance_from
-from .model import Model, padded
+from .model import Model
 from .solver import Solver, iterate, linear_solve, with_accurate_product
-from .sweep import chunk_sizes, derivative_of, sweep
 
 _OPEN, _SPENT, _FAULT = map(code, (Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.BAD_SPECTRUM))
 
@@ -52,27 +54,38 @@ class Found(NamedTuple):
     steps: Any
     status: Any
     credible: Any
-    close: Any  # the question is settled
+    settled: Any  # the bounds are as close as was asked
 
     @staticmethod
-    def blank(count: int, dtype: Any) -> "Found":
+    def blank(count: int, dtype: DTypeLike) -> "Found":
         """Nothing yet."""
-        real = np.zeros(count, dtype)
-        whole = np.zeros(count, np.int32)
-        return Found(real, real + np.inf, real, whole, whole + _OPEN, whole == 0, whole > 0)
+        return Found(
+            lower=np.zeros(count, dtype),
+            upper=np.full(count, np.inf, dtype),
+            value=np.zeros(count, dtype),
+            steps=np.zeros(count, np.int32),
+            status=np.full(count, _OPEN),
+            credible=np.ones(count, bool),
+            settled=np.zeros(count, bool),
+        )
 
-    def checked(self, model: Model, change: Any = None) -> Bounds:
-        """The result, whose bounds and value carry the derivative of the zeros `change`."""
-        settled = self.close & (self.status < _FAULT)
-        status = library(self).where(settled, code(Status.OK), self.status)
-        ends = self[:3] if change is None else (end + change for end in self[:3])
-        found = Found(*ends, self.steps, status, self.credible, self.close)  # type: ignore
-        return check(found, model.floor, Perturbation(credible=self.credible))
+    def checked(self, model: Model) -> Bounds:
+        """The result, as the checker grades it."""
+        is_ok = self.settled & (self.status < _FAULT)
+        status = numpy_unless_traced(self).where(is_ok, code(Status.OK), self.status)
+        perturbation = Perturbation(credible=self.credible)
+        return check(self._replace(status=status), model.spectrum.floor, perturbation)
 
 
 @partial(jax.jit, static_argnums=0)
 def _attempt(
-    kind: str, model: Model, solver: Solver, items: Any, old: Found, wanted: Any, explained: Any
+    kind: str,
+    model: Model,
+    solver: Solver,
+    items: Any,
+    old: Found,
+    wanted: AnyArray,
+    explained: Any,
 ) -> Found:
     points, question = items
     eps = epsilon(model)
@@ -80,12 +93,13 @@ def _attempt(
     prior = asked.prior.value
     steps = old.steps
     if kind == "iterate":
-        least = jnp.maximum(eps / 8, eps**2 * model.trace) * prior
+        # A residual with less energy is lost in the rounding of the prior, or of its own product.
+        least = jnp.maximum(eps / 8, eps**2 * model.trace_over_noise) * prior
 
         def goal(gauss: Array) -> Array:
-            above = prior - gauss
-            allowed = (question.atol + question.rtol * above / (1 + question.rtol)) / 2
-            return jnp.where(above < question.bar, jnp.inf, jnp.maximum(allowed, least))
+            gauss_upper = prior - gauss
+            allowed = (question.atol + question.rtol * gauss_upper / (1 + question.rtol)) / 2
+            return jnp.where(gauss_upper < question.bar, jnp.inf, jnp.maximum(allowed, least))
 
         x, taken, cut_short = iterate(
             model, solver, asked.k.T, goal, question.max_steps - steps, wanted
@@ -105,6 +119,7 @@ def _attempt(
     upper = jnp.fmin(jnp.fmin(old.upper, prior + asked.prior.error + eps * prior), new.upper)
     better = new.upper - new.lower <= old.upper - old.lower
     value = jnp.clip(jnp.where(better, new.value, old.value), lower, upper)
+    # No more work is spent on bounds that are nearly as narrow as rounding allows.
     spent = new.upper - new.lower <= 1.5 * new.least_width
     if kind == "iterate":
         spent = ~cut_short  # type: ignore
@@ -112,74 +127,81 @@ def _attempt(
     status = jnp.where(new.refuted & asked.credible, _FAULT, status)
     status = jnp.where((upper < 0) & asked.credible, code(Status.NOT_POSITIVE_DEFINITE), status)
     status = jnp.where(jnp.isfinite(prior), status, code(Status.NONFINITE))
-    status = jnp.maximum(status, jnp.maximum(model.status, solver.status))
-    lost = status >= _FAULT
-    lower = jnp.where(lost, 0, lower)
-    upper = jnp.where(lost, jnp.inf, upper)
-    close = within_tolerance(lower, upper, question.rtol, question.atol)
-    close |= spent & (upper - lower <= question.forgiven * prior)
-    value = jnp.where(lost, jnp.nan, value)
-    return Found(lower, upper, value, steps, status, asked.credible, close)
+    status = jnp.maximum(status, jnp.maximum(model.spectrum.status, solver.status))
+    faulty = status >= _FAULT
+    lower = jnp.where(faulty, 0, lower)
+    upper = jnp.where(faulty, jnp.inf, upper)
+    settled = within_tolerance(lower, upper, question.rtol, question.atol)
+    settled |= spent & (upper - lower <= question.forgiven * prior)
+    value = jnp.where(faulty, jnp.nan, value)
+    return Found(lower, upper, value, steps, status, asked.credible, settled)
 
 
-def _try(kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: Any) -> Found:
-    def program(some: tuple[TestPoints, Stopping], old: Found, wanted: Any) -> Found:
+def _try(
+    kind: str, model: Model, solver: Solver, items: Any, found: Found, wanted: AnyArray
+) -> Found:
+    def program(some: tuple[TestPoints, Stopping], old: Found, wanted: AnyArray) -> Found:
         explained = solver.explained(model, some[0].rows) if kind == "a_priori" else None
         return _attempt(kind, model, solver, some, old, wanted, explained)
 
-    return sweep(program, items, found, wanted, model.size)
+    return update_wanted(program, items, found, wanted, model.chunk_sizes)
 
 
 def _bound(model: Model, solver: Solver, points: TestPoints, question: Stopping) -> Found:
     found = Found.blank(len(points.rows), model.dtype)
     for kind in (*solver.attempts(model, len(points.rows), False), "iterate"):
-        wanted = ~found.close & (found.status == _OPEN)
+        wanted = ~found.settled & (found.status == _OPEN)
         found = _try(kind, model, solver, (points, question), found, wanted)
     return found
 
 
-def _exactly(arguments: tuple[Model, Solver, Array]) -> Array:
+def _differentiable_variances(arguments: tuple[Model, Solver, Array]) -> Array:
     model, solver, rows = arguments
 
     def of_chunk(rows: Array) -> Array:
         k = model.matrix.rows(rows).T
         return model.matrix.priors(rows) - jnp.sum(k * linear_solve(model, solver, k), axis=0)
 
-    return in_chunks(of_chunk, rows, chunk_sizes(model.size)[-1])
+    return in_chunks(of_chunk, rows, model.chunk_sizes[-1])
 
 
-def _with_derivative(found: Found, model: Model, solver: Solver, rows: Any) -> Bounds:
-    if not is_traced(rows) or not len(rows):
-        return found.checked(model)
-    return found.checked(model, derivative_of(_exactly, (model, solver, rows), found.value))
+def _with_derivative(found: Found, model: Model, solver: Solver, rows: Array) -> Bounds:
+    if is_traced(rows) and len(rows):
+        found = with_deferred_derivative(found, _differentiable_variances, (model, solver, rows))
+    return found.checked(model)
 
 
 def variances(model: Model, solver: Solver, points: TestPoints, question: Stopping) -> Bounds:
     """Bounds for each point, with the derivative of its variance."""
-    found = _bound(*fixed((model, solver, points, question)))
+    found = _bound(*detached((model, solver, points, question)))
     return _with_derivative(found, model, solver, points.rows)
 
 
-def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k: int) -> TopK:
+def greatest(
+    model: Model, solver: Solver, points: TestPoints, max_steps: ArrayLike, k: int
+) -> TopK:
     """The k points with the greatest variance. One that is ruled out takes no more work."""
     count = len(points.rows)
-    xp = library(points)
-    found, size = Found.blank(count, model.dtype), count if is_traced(points) else bucket(count)
-    whole = lambda found: jax.tree.map(lambda a: padded(a, size), found)
+    xp = numpy_unless_traced(points)
+    found = Found.blank(count, model.dtype)
+    size = count if is_traced(points) else bucket(count)
+    padded = lambda found: jax.tree.map(lambda a: padded_rows(a, size), found)
     if k == 0:
         nobody = Found.blank(0, model.dtype).checked(model)
         none = np.zeros(0, np.int32)
         return TopK(none, nobody, none > 0, found.steps, code(Status.OK))  # type: ignore
-    still = fixed((model, solver, points))
+    fixed_model, fixed_solver, fixed_points = detached((model, solver, points))
     each = lambda a: xp.full(count, a, model.dtype)
 
-    def go_on(kind: str, found: Found, wanted: Any, rtol: float = 0, bar: Any = -np.inf) -> Found:
+    def go_on(
+        kind: str, found: Found, wanted: AnyArray, rtol: float = 0, bar: ArrayLike = -np.inf
+    ) -> Found:
         limit = xp.full(count, max_steps, np.int32)
-        items = (still[2], Stopping(each(rtol), each(0), limit, each(0), each(bar)))
-        return _try(kind, still[0], still[1], items, found, wanted)
+        items = (fixed_points, Stopping(each(rtol), each(0), limit, each(0), each(bar)))
+        return _try(kind, fixed_model, fixed_solver, items, found, wanted)
 
     def contenders(found: Found) -> tuple[Any, Any, Any]:
-        contending, likeliest, bar = map(xp.asarray, _contenders(whole(found), np.int32(count), k))
+        contending, likeliest, bar = map(xp.asarray, _contenders(padded(found), np.int32(count), k))
         return contending[:count], likeliest[:count], bar
 
     kinds = solver.attempts(model, count, True)
@@ -195,12 +217,12 @@ def greatest(model: Model, solver: Solver, points: TestPoints, max_steps: Any, k
         wanted, _, bar = contenders(found)
         found = go_on("iterate", found, wanted, rtol, bar)
         if rtol:  # those that met this tolerance can go further
-            met = wanted & found.close & (found.status == _SPENT)
+            met = wanted & found.settled & (found.status == _SPENT)
             found = found._replace(status=xp.where(met, _OPEN, found.status))
 
-    indices, ties, statuses, status = map(xp.asarray, _places(whole(found), np.int32(count), k))
+    indices, ties, statuses, status = map(xp.asarray, _places(padded(found), np.int32(count), k))
     best = jax.tree.map(lambda a: xp.asarray(a)[indices], found)
-    best = best._replace(status=statuses, close=statuses == 0)
+    best = best._replace(status=statuses, settled=statuses == 0)
     bounds = _with_derivative(best, model, solver, points.rows[indices])
     return TopK(indices, bounds, ties, found.steps, status)
 

@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh
+from jax.typing import DTypeLike
+from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
 from .._core import limits
@@ -94,6 +96,6 @@ def batch_mesh(op: Operator, mesh: Any) -> Mesh | None:
     return None if mesh is None else as_mesh(mesh)
 
 
-def per_problem(value: Any, batch: tuple[int, ...], dtype: Any) -> jax.Array:
+def per_problem(value: ArrayLike, batch: tuple[int, ...], dtype: DTypeLike) -> jax.Array:
     """An option with one entry for each problem of the flattened batch."""
     return jnp.broadcast_to(jnp.asarray(value).astype(dtype), batch).ravel()

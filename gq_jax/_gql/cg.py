@@ -90,8 +90,6 @@ def cg_step(
 
 def scaled_product(op: Operator, e: Array, p: Columns) -> Columns:
     """`A p / 2**e`."""
-    if op.moderate:
-        return multiply(op, p, power(-e, p))
     # Half of the scaling comes first, or the product could leave the range of the dtype.
     return multiply(op, p * power(-(e // 2), p), power(e // 2 - e, p))
 

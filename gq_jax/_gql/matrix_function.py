@@ -23,11 +23,11 @@ from .._matrices.sliced import Columns
 from .._operator.operator import Operator
 from . import state as gql
 from .cg import Scalars, cg_step, depth
+from .checkpoints import Checkpoints
 from .integrand import Integrand, apply_rule, ritz_pairs
 from .loop import refine_while
 from .rules import radau_pivot
 from .state import FormInterval, Scaling, State
-from .trail import Trail
 
 _SIZES = (24, 96, 320, 1024)  # a Jacobi matrix is padded to the first of these that holds it
 
@@ -220,10 +220,11 @@ def integrate(
     rtol: Array,
     atol: Array,
     max_steps: int,
-    trail: Trail | None = None,
-) -> tuple[FormInterval, Jacobi, Trail | None]:
-    """Bounds on the form of each column, refined until they are close enough. It fills a trail."""
-    state, nodes = run.start(columns), run.scaling.nodes
+    checkpoints: Checkpoints | None = None,
+) -> tuple[FormInterval, Jacobi, Checkpoints | None]:
+    """Bounds on each column's form, refined until close enough, and the checkpoints filled in."""
+    state = run.start(columns)
+    nodes = run.scaling.nodes
     mass = state.bracket.rules.rr
     e = 2 * state.exponent
     if run.fA.op.preconditioner is not None:
@@ -254,51 +255,59 @@ def integrate(
         return within_tolerance(*scaled(unit)[:2], rtol, atol)
 
     def wanted(carry: tuple[State, Jacobi, Any, FormInterval]) -> Array:
-        unit = carry[3]
+        *_, unit = carry
         return (unit.status == code(Status.OK)) & (unit.steps < max_steps) & ~settled(unit)
 
     def one_step(carry: tuple[State, Jacobi, Any], active: Array) -> tuple[State, Jacobi, Any]:
-        state, jacobi, trail = carry
-        trail = trail and trail.note(state, jacobi.steps.max())  # the active columns keep abreast
+        state, jacobi, checkpoints = carry
+        step_number = jacobi.steps.max()  # the active columns keep abreast
+        checkpoints = checkpoints and checkpoints.note(state, step_number)
         state, step = run.step(state, active)
-        return state, where_each(active, _extend(run, jacobi, step), jacobi), trail
+        return state, where_each(active, _extend(run, jacobi, step), jacobi), checkpoints
 
     def one_stretch(carry: tuple[State, Jacobi, Any, FormInterval], active: Array) -> Any:
-        state, jacobi, trail, unit = carry
+        state, jacobi, checkpoints, unit = carry
         goal = jnp.minimum(unit.steps + jnp.maximum(unit.steps // 3, 2), max_steps)
         short = lambda s: active & (s[1].status == code(Status.OK)) & (s[1].steps < goal)
-        state, jacobi, trail = refine_while(short, one_step, (state, jacobi, trail))
-        return state, jacobi, trail, _tighten(run, unit, jacobi, active)
+        state, jacobi, checkpoints = refine_while(short, one_step, (state, jacobi, checkpoints))
+        return state, jacobi, checkpoints, _tighten(run, unit, jacobi, active)
 
-    _, jacobi, trail, unit = refine_while(wanted, one_stretch, (state, jacobi, trail, first))
-    return scaled(unit)._replace(status=final_status(unit.status, settled(unit))), jacobi, trail
+    _, jacobi, checkpoints, unit = refine_while(
+        wanted, one_stretch, (state, jacobi, checkpoints, first)
+    )
+    return (
+        scaled(unit)._replace(status=final_status(unit.status, settled(unit))),
+        jacobi,
+        checkpoints,
+    )
 
 
-def combine(
+def lanczos_sums(
     run: Lanczos,
     columns: Columns,
     jacobi: Jacobi,
     coefficients: Float[Array, "w m r"],
-    trail: Trail | None,
+    checkpoints: Checkpoints | None,
 ) -> tuple[Float[Array, "w r n"], Float[Array, " w"]]:
     """Sums of each column's Lanczos vectors, and about what share of the first sum is amiss.
 
-    The vectors have the length of their column. Those that the trail lacks are made again. If a
+    The vectors have the length of their column. Those that were not kept are made again. If a
     product then differs in its last bits they drift, which the iteration's scalars show.
     """
 
     def add(carry: tuple[State, Array, Array, Array], active: Array) -> Any:
         state, k, total, amiss = carry
-        state = state if trail is None else trail.restore(state, k)
+        state = state if checkpoints is None else checkpoints.restore(state, k)
         term = coefficients[:, k, :, None] * state.vectors.r.T[:, None]
         state, step = run.step(state, active)
-        if trail is not None:
+        if checkpoints is not None:
             change = jnp.abs(jnp.sqrt(step.beta) / step.alpha / jacobi.beside[:, k] + 1)
             # A scalar changes by about the square of the vector's drift.
             amiss += jnp.where(k + 1 < jacobi.steps, jnp.fmin(change, 1), 0) * weights[:, k]
         return state, k + 1, total + where_each(active, term, 0 * total), amiss
 
-    state, first = run.start(columns), jnp.abs(coefficients[..., 0])
+    state = run.start(columns)
+    first = jnp.abs(coefficients[..., 0])
     weights = (first / jnp.maximum(first.max(1, keepdims=True), jnp.finfo(first.dtype).tiny)) ** 2
     total = jnp.zeros((columns.shape[1], coefficients.shape[2], columns.shape[0]), columns.dtype)
     carry = (state, jnp.zeros((), np.int32), total, jnp.zeros_like(columns[0]))

@@ -34,7 +34,8 @@ class Task(NamedTuple):
     keep_x: bool = False
     solving: bool = False  # the question is about x, not about the form
     paired: bool = False  # a problem's two vectors are a sum and a difference, and round as such
-    content: Any = None  # like `settled`: whether bounds that rounding has stopped are good enough
+    # Like `settled`, for bounds that rounding has stopped.
+    good_enough: Callable[[FormInterval, Any], Array] | None = None
 
 
 class Problems(NamedTuple):

@@ -9,7 +9,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core.batching import where_each
-from .._core.host import fixed, namespace
+from .._core.host import detached, namespace
 from .._core.scaling import epsilon, exponent, power, rescale, rescale_interval
 from .._core.status import Status, code
 from .._matrices.sliced import Columns
@@ -42,7 +42,7 @@ class FormInterval(NamedTuple):
 def scaling_of(op: Operator, evenness: Array | None = None) -> Scaling:
     """Scale the operator and place the nodes. With an `evenness` it may be semidefinite."""
     xp = namespace(op.spectrum)
-    own, spectrum = fixed((op.spectrum, working_spectrum(op)))
+    own, spectrum = detached((op.spectrum, working_spectrum(op)))
     e = exponent(own.backward_error) - exponent(xp.asarray(op.matrix.roundoff(), op.dtype))
     e = xp.where(own.backward_error > 0, e, 0)
     e = xp.maximum(e, 2 - jnp.finfo(op.dtype).maxexp)

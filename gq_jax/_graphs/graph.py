@@ -80,7 +80,7 @@ def read_graph(adjacency: Any, weight: Weight) -> Graph:
         heaviest = 1.0
     uniform = lightest >= heaviest
     dtype = inputs.working_dtype(adjacency.dtype)
-    symmetric = _is_symmetric(weights, uniform)
+    symmetric = inputs.is_transpose(weights, weights.tocsc())
     half = inputs.half_dtype(adjacency.dtype)
     return Graph(weights, heaviest, uniform, symmetric, labels, dtype, half)
 
@@ -115,16 +115,6 @@ def _canonical(matrix: Any) -> tuple[Any, float]:
         matrix = scipy.sparse.csr_array(np.asarray(matrix, np.float64))
     tidy = inputs.as_csr(matrix).astype(np.float64, copy=False)
     return tidy, float(tidy.data.min(initial=np.inf))
-
-
-def _is_symmetric(weights: scipy.sparse.csr_array, uniform: bool) -> bool:
-    if uniform and weights.nnz > 2**16 and 1e-100 < weights.data[0] < 1e100:
-        # Two products cost far less than a transposition. For a symmetric matrix they add the
-        # same terms in the same order, and an edge with no reverse changes two of the sums.
-        probe = 1 + np.random.default_rng(0).random(weights.indptr.size - 1)
-        if np.array_equal(weights @ probe, weights.T @ probe):
-            return True
-    return inputs.is_transpose(weights, weights.tocsc())
 
 
 def undirected(graph: Graph, purpose: str) -> Graph:

@@ -8,7 +8,7 @@ from jaxtyping import ArrayLike
 
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
-from .._core.host import library
+from .._core.host import numpy_unless_traced
 from .._core.status import Status, code, report_result
 from .._forms.bif import close_enough
 from .._gql import arguments
@@ -17,7 +17,7 @@ from .._gql.state import FormInterval
 from .._inverse.entries import SINGLE
 from .._inverse.forms import sparse_forms
 from .._inverse.laplacian import grounded
-from .._inverse.vectors import Asked, Units, pose
+from .._inverse.vectors import Purpose, UnitVectors, pose
 from .._plan.question import ask
 from .graph import Weight, node_indices, read_graph, undirected
 
@@ -67,7 +67,7 @@ def effective_resistance(
         raise ValueError("i and j must be nodes or arrays of nodes, not None.")
     ends = node_indices(graph, i, "i"), node_indices(graph, j, "j")
     op, scale, component = grounded(graph.weights, graph.dtype)
-    xp = library(ends)
+    xp = numpy_unless_traced(ends)
     batch_shape(*map(np.shape, ends))
     i, j, scale, component = map(xp.asarray, (*ends, scale, component))
     i, j = xp.broadcast_arrays(i, j)
@@ -76,18 +76,21 @@ def effective_resistance(
     rtol, atol = arguments.tolerances(op, rtol, atol, adjacency)
     posed = pose(op, current, (rtol, atol, apart), arguments.step_limit(op, max_steps)[0])
     question = ask(op, rtol=rtol, method=method, limited=max_steps is not None)
-    bounds = sparse_forms(_RESISTANCE, op, Units(), posed, question, progress)
+    bounds = sparse_forms(_RESISTANCE, op, UnitVectors(), posed, question, progress)
     report_result(bounds, throw)
     return bounds
 
 
-def _resistance(form: FormInterval, question: Any) -> FormInterval:
+def _resistance(form: FormInterval, question: tuple) -> FormInterval:
     """The resistances. One between components, whose vector is zero, is infinite."""
     found = SINGLE.finish(form, question)
     apart = question[2] > 0
-    ends = (jnp.maximum(found.lower, 0), found.upper, found.value)
     known = apart & (found.status != code(Status.NONFINITE))
-    return FormInterval(*(jnp.where(known, jnp.inf, end) for end in ends), *found[3:])  # type: ignore
+    return found._replace(
+        lower=jnp.where(known, jnp.inf, jnp.maximum(found.lower, 0)),
+        upper=jnp.where(known, jnp.inf, found.upper),
+        value=jnp.where(known, jnp.inf, found.value),
+    )
 
 
-_RESISTANCE = Asked(Task(lambda form, question: close_enough(form, question[:2])), _resistance)
+_RESISTANCE = Purpose(Task(lambda form, question: close_enough(form, question[:2])), _resistance)

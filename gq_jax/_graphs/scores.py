@@ -12,7 +12,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._certify.check import check_witness, extended
 from .._certify.results import Bounds
-from .._core.batching import only_if
+from .._core.control import only_if
 from .._core.host import is_traced, under_jit
 from .._core.interval import within_tolerance
 from .._core.padding import bucket, padded
@@ -22,7 +22,7 @@ from .._core.status import Status, code
 from .._gql.cg import depth, dots
 from .._gql.state import FormInterval
 from .walks import (
-    Iterate,
+    Approximation,
     Vector,
     WalkMatrix,
     Witness,
@@ -117,7 +117,7 @@ class _Outcome(NamedTuple):
     unsettled: Array
     shortfall: Array
     sums: tuple[Vector, Vector]
-    last: Iterate
+    last: Approximation
 
 
 def _scores(system: WalkSums, lower: Vector, upper: Vector, y: Vector) -> tuple[Vector, ...]:
@@ -144,7 +144,11 @@ def _scores(system: WalkSums, lower: Vector, upper: Vector, y: Vector) -> tuple[
 
 @jax.jit
 def _conclude(
-    system: WalkSums, question: Goal, last: Iterate, witness: Witness | None, known: Any = None
+    system: WalkSums,
+    question: Goal,
+    last: Approximation,
+    witness: Witness | None,
+    known: tuple[Vector, Vector] | None = None,
 ) -> _Outcome:
     lower, upper, _ = bracket(system.walks, system.b, last, witness)
     if known is not None:
@@ -175,7 +179,7 @@ def _conclude(
     )
 
 
-def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
+def _counted(last: Approximation, earlier: Array, limit: Array) -> Approximation:
     steps = last.steps + earlier
     spent = (steps >= limit) & (last.status == code(Status.OK))
     return last._replace(steps=steps, status=jnp.where(spent, code(Status.MAX_STEPS), last.status))
@@ -183,7 +187,7 @@ def _counted(last: Iterate, earlier: Array, limit: Array) -> Iterate:
 
 @jax.jit
 def _attempt(system: WalkSums, question: Goal, limit: Array, earlier: Array) -> _Outcome:
-    def judge(now: Iterate) -> tuple[Array, Array, _Outcome]:
+    def judge(now: Approximation) -> tuple[Array, Array, _Outcome]:
         outcome = _conclude(system, question, _counted(now, earlier, limit), system.witness)
         return outcome.bounds.certified & ~outcome.unsettled.any(), outcome.shortfall, outcome
 

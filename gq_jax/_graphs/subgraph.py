@@ -11,19 +11,20 @@ from jaxtyping import Array, ArrayLike
 
 from .._certify.check import extended
 from .._certify.results import Bounds
-from .._core import limits
 from .._core.batching import batch_shape, chunk_size, in_batches
 from .._core.host import is_traced, under_jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code, report_result
 from .._forms.functions import function_form, step_cap
 from .._gql import arguments
-from .._inverse.choose import support_cost, whole_cost
-from .._inverse.exponential import exponential_diagonal, likely_steps
+from .._inverse.exponential import exponential_diagonal, exponential_steps
 from .._inverse.forms import completed, in_stretches, shaped
+from .._inverse.support import support_cost
 from .._matrices import sparse
 from .._operator.build import build
 from .._operator.operator import Operator
+from .._plan.entries import exponential_method
+from .._plan.facts import facts_of
 from .graph import Weight, node_indices, read_graph, undirected
 from .radius import radius_bound
 from .scores import Scores
@@ -96,10 +97,9 @@ def _by_best_method(op: Operator, radius: float, items: Any, limit: int, progres
         np.broadcast_to(np.asarray(a, k), batch).ravel() for a, k in zip(items, kinds, strict=True)
     ]
     whole = lambda items: in_stretches(in_full, items, progress)
-    count = math.prod(batch)
-    steps = min(likely_steps(radius, float(items[1].min(initial=1)) + epsilon(op)), limit)
-    cost = whole_cost(op, count, steps)
-    if op.matrix.local and cost > limits.FEW_ENTRIES and support_cost(op, items[0], steps) < cost:
+    steps = min(exponential_steps(radius, float(items[1].min(initial=1)) + epsilon(op)), limit)
+    cost = partial(support_cost, op, items[0])
+    if items[0].size and exponential_method(facts_of(op), items[0].size, steps, cost) == "support":
         first = in_stretches(partial(exponential_diagonal, op, interval, steps), items, progress)
         return shaped(completed(first, whole, items), batch)
     return shaped(whole(items), batch)

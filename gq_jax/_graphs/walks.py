@@ -9,7 +9,7 @@ bounds owe nothing to the iteration that found the iterate.
 
 import dataclasses
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -18,6 +18,7 @@ import numpy as np
 import scipy.sparse
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.control import loop_again
 from .._core.mesh import varying_like
 from .._core.reductions import maxima
 from .._core.scaling import epsilon
@@ -29,6 +30,7 @@ from .._matrices import sparse
 from .._matrices.sliced import Columns
 
 Vector = Float[Array, " n"]
+State = TypeVar("State")
 HEAVIEST = 2.0**20  # no weight may exceed this, which limits the harm of underflow
 
 
@@ -82,7 +84,7 @@ class Witness(NamedTuple):
     margin: Vector
 
 
-class Iterate(NamedTuple):
+class Approximation(NamedTuple):
     """An approximate y, with `residual = b + B y - y`."""
 
     y: Vector
@@ -91,7 +93,7 @@ class Iterate(NamedTuple):
     status: Int[Array, ""]
 
 
-def _residual_rounding(walks: WalkMatrix, b: Vector, now: Iterate, reach: Array) -> Vector:
+def _residual_rounding(walks: WalkMatrix, b: Vector, now: Approximation, reach: Array) -> Vector:
     """The error in a computed residual. `reach` bounds `B |y| - B y`."""
     info = jnp.finfo(b.dtype)
     size = jnp.abs(now.y)
@@ -103,14 +105,14 @@ def _residual_rounding(walks: WalkMatrix, b: Vector, now: Iterate, reach: Array)
     return walks.rounding * (size + jnp.abs(now.residual) + b + reach + flushed)
 
 
-def own_witness(walks: WalkMatrix, b: Vector, now: Iterate) -> Witness:
+def own_witness(walks: WalkMatrix, b: Vector, now: Approximation) -> Witness:
     """An iterate as a witness."""
     rounding = _residual_rounding(walks, b, now, jnp.zeros((), b.dtype))
     return Witness(now.y, b - now.residual - rounding)
 
 
 def bracket(
-    walks: WalkMatrix, b: Vector, now: Iterate, witness: Witness | None
+    walks: WalkMatrix, b: Vector, now: Approximation, witness: Witness | None
 ) -> tuple[Vector, Vector, Bool[Array, ""]]:
     """Bounds on every entry of y, and whether the witness holds. Without it they are b and inf."""
     eps = epsilon(b)
@@ -135,7 +137,7 @@ def bracket(
 
 # Whether an iterate is good enough, if not a guess at the factor by which it falls short, and
 # whatever the caller wants of the last one.
-Judge = Callable[[Iterate], tuple[Array, Array, Any]]
+Judge = Callable[[Approximation], tuple[Array, Array, Any]]
 
 
 def iterate(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
@@ -144,31 +146,36 @@ def iterate(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
     return run(dataclasses.replace(walks, links=walks.links.for_run()), b, judge, limit)
 
 
-def _until(judge: Judge, view: Any, allowed: Any, advance: Any, size: Any, start: Any) -> Any:
-    """The loop. A check costs half a product, so the next waits for the residual to shrink.
+def _until(
+    judge: Judge,
+    view: Callable[[State, Array], Approximation],
+    allowed: Callable[[State], Array],
+    advance: Callable[[State], State],
+    size: Callable[[State], Array],
+    start: State,
+) -> Any:
+    """What the judge makes of the last state.
 
-    The last check, of `view(state, True)`, is a pass of the same loop, so that it compiles once.
+    A check costs half a product, so the next waits for the residual's `size` to shrink. The last
+    check, of `view(state, True)`, is a pass of the same loop, so that it compiles once.
     """
 
-    def check(carry: Any) -> Any:
-        state, settled, due, _, _ = carry
-        wanted = lambda pair: allowed(pair[0]) & ~settled & (pair[1] | ~(size(pair[0]) <= due))
+    def check(state: State, settled: Array, due: Array, _: object) -> tuple:
+        def wanted(pair: tuple[State, Array]) -> Array:
+            state, is_first = pair
+            return allowed(state) & ~settled & (is_first | ~(size(state) <= due))
+
         step = lambda pair, _: (advance(pair[0]), jnp.array(False))
-        state = refine_while(wanted, step, (state, jnp.array(True)))[0]
+        state, _ = refine_while(wanted, step, (state, jnp.array(True)))
         last = settled | ~allowed(state)
-        settled, shortfall, result = judge(view(state, last))
-        return (
-            state,
-            settled,
-            size(state) / jnp.fmin(jnp.maximum(shortfall, 1) / 3, 32),
-            last,
-            result,
-        )
+        now_settled, shortfall, result = judge(view(state, last))
+        next_due = size(state) / jnp.fmin(jnp.maximum(shortfall, 1) / 3, 32)
+        return ~last, state, now_settled, next_due, result
 
     no = jnp.array(False)
     blank = jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: judge(view(start, no))[2]))
-    first = varying_like((start, no, jnp.full_like(size(start), np.inf), no, blank))
-    return jax.lax.while_loop(lambda carry: ~carry[3], check, first)[-1]
+    first = varying_like((~no, start, no, jnp.full_like(size(start), np.inf), blank))
+    return loop_again(check, *first)[-1]
 
 
 class _Directions(NamedTuple):
@@ -201,12 +208,13 @@ def _conjugate_gradients(walks: WalkMatrix, b: Vector, judge: Judge, limit: Arra
         x = old.x + step.alpha[None] * old.p
         return _Directions(x, r, p, step.rr, norms, old.steps + 1, status)
 
-    def view(now: _Directions, last: Array) -> Iterate:
+    def view(now: _Directions, last: Array) -> Approximation:
         y = plain(now.x)
         residual = jax.lax.cond(last, lambda: b + walks.spread(y) - y, lambda: plain(now.r))
-        return Iterate(y, residual, now.steps + last.astype(np.int32), now.status[0])
+        return Approximation(y, residual, now.steps + last.astype(np.int32), now.status[0])
 
-    r, ok = (b / walks.basis)[:, None], jnp.full(1, Status.OK, np.int32)
+    r = (b / walks.basis)[:, None]
+    ok = jnp.full(1, Status.OK, np.int32)
     rr = dots(r, r)
     zero = jnp.zeros(1, b.dtype)
     start = _Directions(jnp.zeros_like(r), r, r, rr, Norms(zero, zero, rr), jnp.int32(0), ok)
@@ -218,26 +226,26 @@ def _conjugate_gradients(walks: WalkMatrix, b: Vector, judge: Judge, limit: Arra
 def _power_series(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> Any:
     eps = epsilon(b)
 
-    def advance(now: Iterate) -> Iterate:
+    def advance(now: Approximation) -> Approximation:
         y = now.y + now.residual
         residual = b + walks.spread(y) - y
         status = first_fault(now.status, ~jnp.isfinite(residual.sum()), Status.NONFINITE)
         still = jnp.all(jnp.abs(residual) <= eps * (y + eps * walks.mean(y)))
         status = first_fault(status, still, Status.PRECISION_LIMIT)
-        return Iterate(y, residual, now.steps + 1, status)
+        return Approximation(y, residual, now.steps + 1, status)
 
     allowed = lambda now: (now.status == code(Status.OK)) & (now.steps < limit)
-    start = Iterate(jnp.zeros_like(b), b, jnp.zeros((), np.int32), jnp.int32(Status.OK))
+    start = Approximation(jnp.zeros_like(b), b, jnp.zeros((), np.int32), jnp.int32(Status.OK))
     size = lambda now: jnp.abs(now.residual).max()
     return _until(judge, lambda now, _: now, allowed, advance, size, start)
 
 
 @jax.jit
-def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witness, Iterate]:
+def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witness, Approximation]:
     """A witness whose margin is roughly in proportion to the positive vector `shape`."""
     b = jnp.where(walks.real, shape / shape.max(), 0)
 
-    def judge(now: Iterate) -> tuple[Array, Array, Iterate]:
+    def judge(now: Approximation) -> tuple[Array, Array, Approximation]:
         shortfall = 8 * walks.greatest(jnp.abs(now.residual) / b)[0]
         return shortfall <= 1, shortfall, now
 
@@ -246,7 +254,7 @@ def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witnes
 
 
 @jax.jit
-def residual_shape(walks: WalkMatrix, b: Vector, now: Iterate) -> Vector:
+def residual_shape(walks: WalkMatrix, b: Vector, now: Approximation) -> Vector:
     """The margin of the witness that suits this iterate best."""
     size = jnp.abs(now.residual) + _residual_rounding(walks, b, now, jnp.zeros((), b.dtype))
     return size + walks.mean(size) / 256

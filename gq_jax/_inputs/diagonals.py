@@ -5,7 +5,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from .._core.host import library
+from .._core.host import numpy_unless_traced
 from .arrays import as_array
 from .tree import Tree, is_tree
 
@@ -29,7 +29,7 @@ def as_diagonal(value: Any, n: int, name: str, row: str, tree: Tree | None = Non
             f"{name} must be a scalar or have shape ({n},), with one for each {row}, but has shape "
             f"{values.shape}. For several use jax.vmap."
         )
-    values = library(values).asarray(values)
+    values = numpy_unless_traced(values).asarray(values)
     return values.reshape(() if values.size == 1 else n)
 
 
@@ -43,7 +43,7 @@ def _ravelled(tree: Tree, value: Any, name: str) -> Any:
     """The flat vector of a pytree whose leaves broadcast to those of `tree`."""
     try:
         leaves = [as_array(leaf, name) for leaf in tree.structure.flatten_up_to(value)]
-        xp = library(leaves)
+        xp = numpy_unless_traced(leaves)
         leaves = list(map(xp.broadcast_to, leaves, tree.shapes))
     except (TypeError, ValueError) as error:
         raise ValueError(

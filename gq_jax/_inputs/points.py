@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.host import fixed, library
+from .._core.host import detached, numpy_unless_traced
 from .arrays import as_array
 from .precision import cast, working_dtype
 
@@ -24,7 +24,7 @@ class Points(NamedTuple):
     nudged: Any  # moved far past the caller's own numbers, or None if the rows are those
 
 
-class Layout(NamedTuple):
+class PointLayout(NamedTuple):
     """How the leaves of one point lie in a row of floats."""
 
     structure: Any
@@ -66,17 +66,17 @@ class Layout(NamedTuple):
         """The rows of `count` points."""
         parts = [a.reshape(count, math.prod(s)) for a, s in zip(leaves, self.shapes, strict=True)]
         rows, nudged = zip(*(_cast(part, self.dtype) for part in parts), strict=True)
-        join = lambda parts: library(parts).concatenate(parts, axis=1)
+        join = lambda parts: numpy_unless_traced(parts).concatenate(parts, axis=1)
         return Points(join(rows), None if all(map(operator.is_, rows, nudged)) else join(nudged))
 
 
 def _cast(values: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """The values in `dtype`, and those nudged along what the cast cut from them, if anything."""
-    xp = library(values)
+    xp = numpy_unless_traced(values)
     rounded, loss = cast(xp.asarray(values), dtype)
     if loss is None:
         return rounded, rounded
-    start = fixed(rounded)
+    start = detached(rounded)
     with np.errstate(over="ignore", invalid="ignore"):
         loss = xp.where(xp.isfinite(loss), loss, 0)
         step = xp.sign(loss) * xp.maximum(NUDGE * xp.abs(loss), xp.spacing(xp.abs(start)))
@@ -88,7 +88,7 @@ def effect_of_cut(at_nudged: Array, at_rounded: Array) -> Array:
     return jnp.abs(at_nudged - at_rounded) * (_SAFETY / NUDGE)
 
 
-def layout_of(points: Any, name: str, others: Any = ()) -> tuple[Layout, list[Any]]:
+def layout_of(points: Any, name: str, others: Any = ()) -> tuple[PointLayout, list[Any]]:
     """The layout of a list of points, and their arrays.
 
     The points take the widest precision among them and the arrays in `others`.
@@ -101,7 +101,7 @@ def layout_of(points: Any, name: str, others: Any = ()) -> tuple[Layout, list[An
     floats += [a for a in others if jnp.issubdtype(a.dtype, jnp.floating) and a.size]
     dtype = max((working_dtype(a.dtype) for a in floats or leaves), key=lambda t: t.itemsize)
     shapes = tuple(leaf.shape[1:] for leaf in leaves)
-    return Layout(structure, shapes, (dtype,) * len(leaves), dtype), leaves
+    return PointLayout(structure, shapes, (dtype,) * len(leaves), dtype), leaves
 
 
 def leaves_of(points: Any, name: str) -> tuple[list[Any], Any]:

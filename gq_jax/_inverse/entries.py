@@ -10,7 +10,7 @@ from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
 from .._certify.results import Bounds
-from .._core.host import library
+from .._core.host import numpy_unless_traced
 from .._core.status import INVERSE_REMEDIES, REMEDIES, Status, report_result
 from .._forms.bif import close_enough, pair_task, polarised
 from .._gql import arguments
@@ -20,7 +20,7 @@ from .._operator.operator import Operator
 from .._plan.question import ask
 from .forms import sparse_forms
 from .laplacian import grounded, wires_of
-from .vectors import Asked, Means, Units, pose
+from .vectors import ComponentMeans, Purpose, UnitVectors, pose
 
 
 def inverse_entries(
@@ -69,10 +69,10 @@ def inverse_entries(
     op = arguments.searched_operator(op)
     i = inputs.as_indices(rows, op.size, "rows")
     j = inputs.as_indices(cols, op.size, "cols")
-    asked = _ENTRIES[rtol is None]
+    purpose = _ENTRIES[rtol is None]
     groups = [(i, j, 1, 1), (i, j, 1, -1)]
     return _bounds(
-        asked, op, Units(), groups, rtol, atol, max_steps, throw, method, prove, progress
+        purpose, op, UnitVectors(), groups, rtol, atol, max_steps, throw, method, prove, progress
     )
 
 
@@ -120,27 +120,29 @@ def inverse_diagonal(
     wired = grounded(*wires_of(op)) if pseudo else None
     op = arguments.searched_operator(op) if wired is None else wired[0]
     i = inputs.as_indices(np.arange(op.size) if indices is None else indices, op.size, "indices")
-    family = Units()
+    family = UnitVectors()
     groups = [(i, i, 1, 0)]
     if wired is not None:
         # The form of `e_i` less its mean over the component is the same wherever that is grounded.
-        xp = library(i)
+        xp = numpy_unless_traced(i)
         _, scale, component = wired
         shares = (scale / np.bincount(component)[component]).astype(op.dtype)
-        family = Means(*jax.device_put((shares, component)))
+        family = ComponentMeans(*jax.device_put((shares, component)))
         groups = [(i, i, xp.asarray(scale.astype(op.dtype))[xp.asarray(i)], -1)]
     options = (rtol, atol, max_steps, throw, method, prove, progress)
     return _bounds(SINGLE, op, family, groups, *options)
 
 
-def _bounds(asked: Asked, op: Operator, family: Units, groups: Any, *options: Any) -> Bounds:
+def _bounds(
+    purpose: Purpose, op: Operator, family: UnitVectors, groups: Any, *options: Any
+) -> Bounds:
     rtol, atol, max_steps, throw, method, prove, progress = options
     tolerances = arguments.tolerances(op, rtol, atol)
     posed = pose(op, groups, tolerances, arguments.step_limit(op, max_steps)[0])
     question = ask(
         op, rtol=tolerances[0], method=method, prove=prove, limited=max_steps is not None
     )
-    bounds = sparse_forms(asked, op, family, posed, question, progress)
+    bounds = sparse_forms(purpose, op, family, posed, question, progress)
     report_result(bounds, throw, _REMEDIES)
     return bounds
 
@@ -152,7 +154,7 @@ _REMEDIES = INVERSE_REMEDIES | {
 }
 
 
-def _the_only_one(found: FormInterval, _: Any) -> FormInterval:
+def _the_only_one(found: FormInterval, _: object) -> FormInterval:
     return jax.tree.map(jnp.ravel, found)
 
 
@@ -160,12 +162,12 @@ def _unscaled(function: Any, pair: FormInterval, tolerances: Any, **options: Any
     return function(pair, (*tolerances, jnp.zeros_like(tolerances[0], np.int32)), **options)
 
 
-def _entries(lenient: bool) -> Asked:
+def _entries(lenient: bool) -> Purpose:
     task = pair_task(lenient)
-    content = task.content and partial(_unscaled, task.content)
-    task = task._replace(settled=partial(_unscaled, task.settled), content=content)
-    return Asked(task, partial(_unscaled, polarised, lenient=lenient))
+    good_enough = task.good_enough and partial(_unscaled, task.good_enough)
+    task = task._replace(settled=partial(_unscaled, task.settled), good_enough=good_enough)
+    return Purpose(task, partial(_unscaled, polarised, lenient=lenient))
 
 
-SINGLE = Asked(Task(close_enough), _the_only_one)
+SINGLE = Purpose(Task(close_enough), _the_only_one)
 _ENTRIES = {lenient: _entries(lenient) for lenient in (False, True)}

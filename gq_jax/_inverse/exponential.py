@@ -26,12 +26,12 @@ from .._gql.cg import Scalars, conjugate
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import Lanczos, integrate
 from .._operator.operator import Operator
-from .._schur.backend import InUse
+from .._schur.backend import InUse, Work
 from .._schur.native import natively
 from .support import Seed, query_of, whole_matrix
 
 
-def likely_steps(radius: float, rtol: float) -> int:
+def exponential_steps(radius: float, rtol: float) -> int:
     """Steps after which Gauss errs by less than `rtol`, for an entry that is at least one."""
     log_error = lambda m: radius + 2 * m * math.log(radius / 2) - math.lgamma(2 * m + 1)
     enough = (m for m in range(1, 1000) if radius == 0 or log_error(m) < math.log(rtol / 16))
@@ -77,23 +77,24 @@ def _record(
     """`alpha` and `beta` in turn for each step of each item, and the largest support."""
     one = jnp.ones_like(backend.kernel.unit)
 
-    def of_item(t: Array, carry: Any) -> Any:
+    def of_item(t: Array, carry: tuple[Work, Array, Array]) -> tuple[Work, Array, Array]:
+        work, table, largest = carry
         query = query_of(Seed(get(items, t), get(items, t), one, 0 * one))
 
-        def step(k: Array, carry: Any) -> Any:
-            work = backend.product(query, carry[0])
-            table = carry[1]
+        def step(k: Array, carry: tuple[Work, Array]) -> tuple[Work, Array]:
+            work, table = carry
+            work = backend.product(query, work)
             space = InUse(backend, work.used)
             place = 2 * (t * steps + k)
-            r, p, (alpha, beta, _, _) = conjugate(space, one, *work[:3])
+            r, p, (alpha, beta, _, _) = conjugate(space, one, work.r, work.p, work.q)
             # The residual keeps its first length, so it never underflows.
             back = jnp.where(beta > 0, lax.rsqrt(beta), 1)
             r, p = (space.update(a, lambda a, _: a * back, work.q) for a in (r, p))
             return work._replace(r=r, p=p), put(put(table, place, alpha), place + 1, beta)
 
-        start = backend.restart(query, carry[0], True), carry[1]
+        start = backend.restart(query, work, True), table
         work, table = lax.fori_loop(ZERO, np.int32(steps), step, start)
-        return work, table, jnp.maximum(carry[2], work.used)
+        return work, table, jnp.maximum(largest, work.used)
 
     carry = backend.workspace(), jnp.zeros(2 * steps * items.size, one.dtype), jnp.array(ZERO)
     return lax.fori_loop(ZERO, np.int32(items.size), of_item, carry)[1:]

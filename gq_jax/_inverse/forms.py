@@ -1,4 +1,4 @@
-"""Many forms of vectors with few entries: by the cheapest method, and what it leaves in full."""
+"""Many forms of vectors with few entries: by the cheapest method, and failing that in full."""
 
 import dataclasses
 import math
@@ -11,13 +11,14 @@ import jax
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._certify.check import check, check_forms
 from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks, where_each
-from .._core.host import cores, in_numpy, is_traced, under_jit
+from .._core.chunks import take
+from .._core.host import AnyArray, cores, in_numpy, is_traced, under_jit
 from .._core.progress import stretches
 from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
@@ -28,71 +29,73 @@ from .._gql.state import FormInterval
 from .._matrices.perturbation import Perturbation
 from .._operator.floor import Floor
 from .._operator.operator import Operator
-from .._plan.escalate import Call, better_of, escalate
+from .._plan.better import better_of
+from .._plan.entries import entries_method, is_worth_improving
+from .._plan.escalate import Call, escalate
+from .._plan.facts import facts_of
 from .._plan.question import Question
-from .choose import Method, choose_method, whole_cost
 from .selected import by_selection
-from .support import on_support
-from .vectors import Asked, Forms, Units, dense_vectors
+from .support import on_support, support_cost
+from .vectors import Purpose, SparseForms, UnitVectors, dense_vectors
 
 
 def sparse_forms(
-    asked: Asked,
+    purpose: Purpose,
     op: Operator,
-    family: Units,
-    posed: tuple[Forms, tuple[int, ...]],
+    family: UnitVectors,
+    posed: tuple[SparseForms, tuple[int, ...]],
     question: Question,
     progress: bool,
 ) -> Bounds:
     """Bounds on the forms that were posed, in the shape of their batch."""
     forms, batch = posed
-    traced = question.traced or is_traced(op, family, forms)
-    question = question._replace(traced=traced)
+    facts = facts_of(op)
+    question = question._replace(traced=question.traced or is_traced(op, family, forms))
 
-    def whole(forms: Forms) -> Bounds:
-        return _at_full_length(asked, op, family, forms, question, progress)
+    def at_full_length(forms: SparseForms) -> Bounds:
+        return _at_full_length(purpose, op, family, forms, question, progress)
 
-    def by_method(forms: Forms, chosen: Method) -> Bounds:
-        if chosen == "support":
-            first = in_stretches(partial(_on_each_core, asked, op, family), forms, progress, op)
-            again = lambda forms: by_method(forms, choose(forms, local=False))
-            return completed(first, again, forms)
-        selected = by_selection(op, family, forms) if chosen == "selected" else None
+    def by_cheapest(forms: SparseForms, try_support: bool = False) -> Bounds:
+        def on_support_cost(steps: float) -> float:
+            hops = steps + (
+                1 if family.are_matrix_rows else 0
+            )  # a row of the matrix starts one hop out
+            return support_cost(op, np.ravel(forms.items[..., 0]), hops)
+
+        these = question._replace(forms=forms.total)
+        method = entries_method(facts, these, on_support_cost if try_support else None)
+        if method == "support" and question.traced and not progress:
+            return _in_one_program(purpose, op, family, forms, question)
+        if method == "support":
+            first = in_stretches(partial(_on_each_core, purpose, op, family), forms, progress, op)
+            return completed(first, by_cheapest, forms)  # which does not try the support again
+        selected = by_selection(op, family, forms) if method == "selected" else None
         if selected is None:
-            return whole(forms)
-        first = _concluded(asked, *selected, op.matrix.perturbation, forms.question)
-        left = int(np.count_nonzero(np.asarray(first.status)))
-        # What rounding in float64 has left open is not worth hours of products.
-        affordable = whole_cost(op, left, question.rtol) <= limits.MANY_ENTRIES
-        return completed(first, whole, forms) if affordable else first
+            return at_full_length(forms)
+        first = _checked_selection(purpose, *selected, op.matrix.perturbation, forms.question)
+        left = question._replace(forms=int(np.count_nonzero(np.asarray(first.status))))
+        return completed(first, at_full_length, forms) if is_worth_improving(facts, left) else first
 
-    choose = partial(choose_method, op, family, question)
-    chosen = "whole" if question.prove else choose(forms)
-    if question.method == "direct":
-        stored = op.matrix.sparse and op.matrix.whole and not (traced or question.prove)
-        chosen = "selected" if stored and forms.items.size else "whole"
-    if chosen == "support" and traced and not progress:
-        return shaped(_in_one_program(asked, op, family, forms, question), batch)
-    return shaped(by_method(forms, chosen), batch)
+    return shaped(by_cheapest(forms, family.sparse and op.preconditioner is None), batch)
 
 
 def _at_full_length(
-    asked: Asked,
+    purpose: Purpose,
     op: Operator,
-    family: Units,
-    forms: Forms,
+    family: UnitVectors,
+    forms: SparseForms,
     question: Question,
     progress: bool = False,
     wanted: Array | None = None,
 ) -> Bounds:
     """Bounds on the forms as ordinary vectors, by the plan that `bif` would follow."""
 
-    def run(op: Operator, settings: Settings, limit: Any) -> Bounds:
-        set_up = asked._replace(task=asked.task._replace(settings=settings))
-        program = partial(_whole, set_up, op, family, wanted=wanted)
+    def run(op: Operator, settings: Settings, limit: ArrayLike) -> Bounds:
+        set_up = purpose._replace(task=purpose.task._replace(settings=settings))
+        program = partial(_full_length_bounds, set_up, op, family, wanted=wanted)
         return in_stretches(program, forms._replace(max_steps=limit), progress, op)
 
-    question = question._replace(forms=forms.items.size // 2)
+    question = question._replace(forms=forms.total)
     return escalate(op, question, Call(run, forms.max_steps))
 
 
@@ -114,8 +117,8 @@ def in_stretches(run: Callable[[Any], Bounds], items: Any, progress: bool, *give
     size = 0
     for begin, end in stretches(count, True, limits.WIDE_COLUMNS, "entry", items, given):
         size = size or end
-        part = run(_take(items, np.minimum(np.arange(begin, begin + size), count - 1)))
-        parts.append(_take(part, slice(end - begin)))
+        part = run(take(items, np.minimum(np.arange(begin, begin + size), count - 1)))
+        parts.append(take(part, slice(end - begin)))
     return jax.tree.map(lambda *pieces: np.concatenate(pieces), *parts) if parts else run(items)
 
 
@@ -124,60 +127,68 @@ def completed(first: Bounds, run: Callable[[Any], Bounds], items: Any) -> Bounds
     is_open = np.asarray(first.status) != Status.OK
     if not is_open.any():
         return first
-    rest = run(_take(items, np.flatnonzero(is_open)))
+    rest = run(take(items, np.flatnonzero(is_open)))
     place = np.maximum(np.cumsum(is_open) - 1, 0)
-    return better_of(first, _take(rest, place), is_open, trust_faults=True)
+    return better_of(first, take(rest, place), is_open, trust_faults=True)
 
 
-def _take(tree: Any, index: Any) -> Any:
-    return jax.tree.map(lambda a: np.asarray(a)[index], tree)
-
-
-def _finished(asked: Asked, found: FormInterval, question: Any, op: Operator) -> Bounds:
-    return check_forms(asked.finish(found, question), op, found.lower.shape[:1])
+def _checked(purpose: Purpose, found: FormInterval, targets: tuple, op: Operator) -> Bounds:
+    return check_forms(purpose.finish(found, targets), op, found.lower.shape[:1])
 
 
 @partial(jax.jit, static_argnums=0)
-def _concluded(
-    asked: Asked, found: FormInterval, floor: Floor, perturbation: Perturbation, question: Any
+def _checked_selection(
+    purpose: Purpose, found: FormInterval, floor: Floor, perturbation: Perturbation, targets: tuple
 ) -> Bounds:
-    status = final_status(found.status, is_settled(asked.task.settled, found, question))
-    return check(asked.finish(found._replace(status=status), question), floor, perturbation)
+    status = final_status(found.status, is_settled(purpose.task.settled, found, targets))
+    return check(purpose.finish(found._replace(status=status), targets), floor, perturbation)
 
 
 @partial(jax.jit, static_argnums=0)
-def _whole(asked: Asked, op: Operator, family: Units, forms: Forms, wanted: Any = None) -> Bounds:
+def _full_length_bounds(
+    purpose: Purpose,
+    op: Operator,
+    family: UnitVectors,
+    forms: SparseForms,
+    wanted: AnyArray | None = None,
+) -> Bounds:
     if not family.sparse:  # its entries were rounded, and `|u| <= |A| |x|`
         share = 2 * epsilon(op) + op.matrix.perturbation.share
         op = dataclasses.replace(op, matrix=op.matrix.perturbed(share=share))
 
-    def of_chunk(chunk: tuple[Forms, Any]) -> Bounds:
+    def of_chunk(chunk: tuple[SparseForms, Any]) -> Bounds:
         forms, wanted = chunk
-        problems = Problems(dense_vectors(op, family, forms), *forms[2:], wanted)
+        problems = Problems(
+            dense_vectors(op, family, forms), forms.question, forms.max_steps, wanted
+        )
         fixed = problems._replace(question=lax.stop_gradient(forms.question))
-        return _finished(asked, answer(asked.task, op, fixed)[0], forms.question, op)
+        return _checked(purpose, answer(purpose.task, op, fixed)[0], forms.question, op)
 
     return in_chunks(of_chunk, (forms, wanted), chunk_size(op.size, op.matrix.width))
 
 
 @partial(jax.jit, static_argnums=0)
-def _local(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
-    found = on_support(asked.task, op, family.rows, forms)
-    return _finished(asked, found, forms.question, op)
+def _support_bounds(
+    purpose: Purpose, op: Operator, family: UnitVectors, forms: SparseForms
+) -> Bounds:
+    found = on_support(purpose.task, op, family.are_matrix_rows, forms)
+    return _checked(purpose, found, forms.question, op)
 
 
-def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bounds:
+def _on_each_core(
+    purpose: Purpose, op: Operator, family: UnitVectors, forms: SparseForms
+) -> Bounds:
     """A scalar loop takes one core, and only calls from different threads run side by side."""
     count = len(forms.items)
     parts = min(cores(), count // limits.THREADED_FORMS)
     if parts < 2 or under_jit() or is_traced(op, family, forms):
-        return _local(asked, op, family, forms)
+        return _support_bounds(purpose, op, family, forms)
     places = np.minimum(np.arange(count + -count % parts), count - 1).reshape(parts, -1)
     x64 = jax.config.read("jax_enable_x64")  # a new thread does not inherit it
 
     def run(some: np.ndarray) -> Bounds:
         with jax.enable_x64(x64):
-            return in_numpy(_local(asked, op, family, _take(forms, some)))
+            return in_numpy(_support_bounds(purpose, op, family, take(forms, some)))
 
     with ThreadPoolExecutor(parts) as pool:
         found = list(pool.map(run, places))
@@ -185,23 +196,26 @@ def _on_each_core(asked: Asked, op: Operator, family: Units, forms: Forms) -> Bo
 
 
 def _in_one_program(
-    asked: Asked, op: Operator, family: Units, forms: Forms, question: Question
+    purpose: Purpose, op: Operator, family: UnitVectors, forms: SparseForms, question: Question
 ) -> Bounds:
     """The support and then whole vectors. A derivative needs whole solutions, so it takes those."""
 
-    def whole(op: Operator, forms: Forms, wanted: Any = None) -> Bounds:
-        return _at_full_length(asked, op, family, forms, question, wanted=wanted)
+    def at_full_length(op: Operator, forms: SparseForms, wanted: Any = None) -> Bounds:
+        return _at_full_length(purpose, op, family, forms, question, wanted=wanted)
 
     @sequential_vmap
-    def both(given: tuple[Operator, Forms]) -> Bounds:
-        first = _local(asked, given[0], family, given[1])
+    def both(given: tuple[Operator, SparseForms]) -> Bounds:
+        first = _support_bounds(purpose, given[0], family, given[1])
         left = first.status != code(Status.OK)
-        rest = lambda: where_each(left, whole(*given, left), first)
+        # Whole vectors repeat the support's steps and go on, so their bounds replace its own.
+        rest = lambda: where_each(left, at_full_length(*given, left), first)
         return lax.cond(left.any(), rest, lambda: first)
 
     @jax.custom_jvp
-    def run(op: Operator, forms: Forms) -> Bounds:
-        return lax.platform_dependent((op, forms), cpu=both, default=lambda given: whole(*given))
+    def run(op: Operator, forms: SparseForms) -> Bounds:
+        return lax.platform_dependent(
+            (op, forms), cpu=both, default=lambda given: at_full_length(*given)
+        )
 
-    run.defjvp(lambda primals, tangents: jax.jvp(whole, primals, tangents))
+    run.defjvp(lambda primals, tangents: jax.jvp(at_full_length, primals, tangents))
     return run(op, forms)

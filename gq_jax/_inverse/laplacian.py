@@ -31,7 +31,7 @@ def wires_of(laplacian: Any) -> tuple[Any, np.dtype]:
         is_operator = isinstance(laplacian, Operator)
         laplacian = ready(laplacian) if is_operator else laplacian
         matrix = laplacian.matrix if is_operator else as_matrix(laplacian)[0]
-        if not matrix.whole:
+        if not matrix.readable:
             raise ValueError("pseudo=True needs a matrix that is stored, dense or sparse.")
         host = scipy.sparse.csr_array(to_host(matrix, laplacian.ridge if is_operator else 0.0))
     own = host.diagonal()

@@ -11,10 +11,12 @@ from .._forms.direct import ridge_share
 from .._gql.state import FormInterval
 from .._operator.floor import Floor
 from .._operator.operator import Operator, to_host
-from .vectors import Forms, Units
+from .vectors import SparseForms, UnitVectors
 
 
-def by_selection(op: Operator, family: Units, forms: Forms) -> tuple[FormInterval, Floor] | None:
+def by_selection(
+    op: Operator, family: UnitVectors, forms: SparseForms
+) -> tuple[FormInterval, Floor] | None:
     """Intervals in NumPy, all at their limit of precision, and the floor that the inverse shows.
 
     The result is None if the matrix will not factor, or the inverse fails its check.
@@ -35,7 +37,7 @@ def by_selection(op: Operator, family: Units, forms: Forms) -> tuple[FormInterva
     across, own, size = family.gram(z, host, op, i, j)
     value = np.maximum(a * a * z.diagonal[i] + 2 * a * b * across + b * b * own, 0)
     size = np.abs(a) * np.sqrt(z.diagonal[i]) + np.abs(b) * size
-    radius = selected_radius(value, size, z.error, family.paired, eps)
+    radius = selected_radius(value, size, z.error, family.on_two_rows, eps)
     lower, upper, value = cast_outwards(value, radius, ridge_share(op), op.dtype)
     steps = np.zeros(i.shape, np.int32)
     status = np.full(i.shape, code(Status.PRECISION_LIMIT))

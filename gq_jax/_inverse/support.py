@@ -9,7 +9,8 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike, Int
+from scipy.sparse.csgraph import dijkstra
 
 from .._core import limits
 from .._core.buffers import ZERO, get, put
@@ -20,12 +21,13 @@ from .._gql.loop import can_refine, refine_while
 from .._gql.rules import Nodes
 from .._gql.scheduler import Task
 from .._gql.state import FormInterval, scaling_of, unscaled
+from .._matrices.sparse import links_of
 from .._operator.operator import Operator, diagonal
 from .._schur.backend import InUse, Kernel, Query, Subset, Work
 from .._schur.compare import narrow
 from .._schur.native import natively
-from .._schur.support import SupportBackend, scalar_error
-from .vectors import Forms
+from .._schur.support import Reaching, SupportBackend, scalar_error
+from .vectors import SparseForms
 
 
 class Seed(NamedTuple):
@@ -45,12 +47,12 @@ class _WholeMatrix(SupportBackend):
     def is_member(self, query: Query, j: Array) -> Any:
         return True
 
-    def seed(self, query: Any, carry: Any, when: Any) -> Any:
+    def seed(self, query: Any, carry: Reaching, when: ArrayLike) -> Reaching:
         i, j, a, b = query.item
         if self.rows:
             carry = self.reach_from(query, j, b, carry, when)
 
-        def add(k: Array, carry: Any) -> Any:
+        def add(k: Array, carry: Reaching) -> Reaching:
             return self.reach(query, jnp.where(k == 0, i, j), jnp.where(k == 0, a, b), carry)
 
         count = np.int32(1) if self.rows else jnp.where(b == 0, np.int32(1), np.int32(2))
@@ -87,7 +89,7 @@ def query_of(seed: Any) -> Query:
     return Query(Subset(None), seed, None)  # type: ignore
 
 
-def on_support(task: Task, op: Operator, rows: bool, forms: Forms) -> FormInterval:
+def on_support(task: Task, op: Operator, rows: bool, forms: SparseForms) -> FormInterval:
     """Answer the problems in turn. One whose support grows large is left unsettled."""
     backend, e = whole_matrix(with_scalar_error(op), rows)
     i, j = jnp.moveaxis(forms.items, 2, 0)
@@ -102,7 +104,8 @@ def on_support(task: Task, op: Operator, rows: bool, forms: Forms) -> FormInterv
 
 
 def _in_turn(task: Task, backend: Any, groups: Any, questions: Any, max_steps: Array) -> Any:
-    def answer(t: Array, carry: Any) -> Any:
+    def answer(t: Array, carry: tuple[list[Work], Any]) -> tuple[list[Work], Any]:
+        works, table = carry
         group, question, limit = jax.tree.map(lambda a: get(a, t), (groups, questions, max_steps))
         queries = [query_of(seed) for seed, _ in group]
 
@@ -121,11 +124,11 @@ def _in_turn(task: Task, backend: Any, groups: Any, questions: Any, max_steps: A
                 return backend.step(query, *form)
             return narrow(backend, query, form, lambda b: b.steps == form[1].steps, limit)
 
-        forms = list(map(backend.begin, queries, carry[0]))
+        forms = list(map(backend.begin, queries, works))
         forms = refine_while(wanted, lambda forms, _: list(map(one_step, queries, forms)), forms)
         found, settled = assess(forms)
         found = [one._replace(status=final_status(one.status, settled)) for one in found]
-        return [work for work, _ in forms], jax.tree.map(lambda a, x: put(a, t, x), carry[1], found)
+        return [work for work, _ in forms], jax.tree.map(lambda a, x: put(a, t, x), table, found)
 
     real = jnp.zeros_like(groups[0][0].a)
     whole = jnp.zeros_like(max_steps)
@@ -136,4 +139,18 @@ def _in_turn(task: Task, backend: Any, groups: Any, questions: Any, max_steps: A
 
 def _read(bracket: Bracket, e: Array) -> FormInterval:
     lower, upper = ends(bracket)
-    return unscaled(FormInterval(lower, upper, estimate(bracket), upper, *bracket[-2:]), e)
+    found = FormInterval(lower, upper, estimate(bracket), upper, bracket.steps, bracket.status)
+    return unscaled(found, e)
+
+
+def support_cost(op: Operator, items: Int[np.ndarray, " k"], steps: float) -> float:
+    """The cost of forms that start at these items, from the neighbourhoods of a few."""
+    links = links_of(op.matrix)
+    some = np.maximum(items[:: -(-items.size // 7)], 0)
+    hops = dijkstra(links, indices=some, unweighted=True, limit=steps)
+    reached = np.nonzero(hops < steps)
+    if np.mean(np.bincount(reached[0]) > op.size / limits.SUPPORT_SHARE) > 0.5:
+        return np.inf
+    # A row is read at every step after it is reached, and its place in the vectors some more.
+    reads = (steps - hops[reached]) @ (np.diff(links.indptr)[reached[1]] + 4)
+    return limits.SUPPORT_COST * reads / some.size * items.size

@@ -8,18 +8,19 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Int
+import scipy.sparse
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import limits
 from .._core.batching import batch_shape
-from .._core.host import is_traced
+from .._core.host import AnyArray, is_traced
 from .._factor.selected_inversion import Selected
 from .._gql.scheduler import Task
 from .._gql.state import FormInterval
 from .._operator.operator import Operator
 
 
-class Forms(NamedTuple):
+class SparseForms(NamedTuple):
     """Problems as the scheduler has them, but for their vectors. A negative index gives NaN."""
 
     items: Int[Array, "problems group 2"]  # i and j
@@ -27,33 +28,44 @@ class Forms(NamedTuple):
     question: tuple[Any, ...]
     max_steps: Int[Array, " problems"]
 
+    @property
+    def total(self) -> int:
+        """The number of forms in all the problems."""
+        return self.items.size // 2
 
-class Units(eqx.Module):
+
+class UnitVectors(eqx.Module):
     """`b_j = e_j`."""
 
     sparse: ClassVar[bool] = True  # a scalar loop can list its entries
-    rows: ClassVar[bool] = False
-    paired: ClassVar[bool] = True  # the vector lies on two rows, so a form's errors cancel with it
+    are_matrix_rows: ClassVar[bool] = False
+    on_two_rows: ClassVar[bool] = (
+        True  # the vector lies on two rows, so a form's errors cancel with it
+    )
 
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         """The vectors in full."""
         return (j[:, None] == jnp.arange(op.size, dtype=j.dtype)[None]).astype(op.dtype)
 
-    def gram(self, z: Selected, host: Any, op: Operator, i: Any, j: Any) -> tuple[Any, Any, Any]:
+    def gram(
+        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
+    ) -> tuple[Any, Any, Any]:
         """`e_i^T Z b_j`, `b_j^T Z b_j`, and a root of the latter that sizes their rounding."""
         return z.entries.reshape(i.shape), z.diagonal[j], np.sqrt(z.diagonal[j])
 
 
-class Rows(Units):
+class MatrixRows(UnitVectors):
     """`b_j` is row j of the matrix without its ridge, and `i = j`."""
 
-    rows = True
-    paired = False
+    are_matrix_rows = True
+    on_two_rows = False
 
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         return jax.vmap(op.matrix.row)(j)
 
-    def gram(self, z: Selected, host: Any, op: Operator, i: Any, j: Any) -> tuple[Any, Any, Any]:
+    def gram(
+        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
+    ) -> tuple[Any, Any, Any]:
         # `Z b_j = e_j - ridge_j Z e_j`.
         ridge = np.broadcast_to(np.asarray(op.ridge, float), op.size)[j]
         own = host.diagonal()[j]
@@ -61,17 +73,19 @@ class Rows(Units):
         return 1 - ridge * z.diagonal[j], own - ridge * (2 - ridge * z.diagonal[j]), size
 
 
-class Means(Units):
+class ComponentMeans(UnitVectors):
     """`b_j` is `shares` on the component of j, and zero on the others."""
 
     shares: Float[Array, " n"]
     component: Int[Array, " n"]
-    sparse = paired = False
+    sparse = on_two_rows = False
 
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         return jnp.where(self.component[j][:, None] == self.component[None], self.shares[None], 0)
 
-    def gram(self, z: Selected, host: Any, op: Operator, i: Any, j: Any) -> tuple[Any, Any, Any]:
+    def gram(
+        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
+    ) -> tuple[Any, Any, Any]:
         shares = np.asarray(self.shares, float)
         component = np.asarray(self.component)
         image = z.solve(shares)
@@ -79,25 +93,30 @@ class Means(Units):
         return image[i], own, np.sqrt(own)
 
 
-class Asked(NamedTuple):
+class Purpose(NamedTuple):
     """What the forms are for. It must be hashable, as it keys the compilation cache."""
 
     task: Task
     finish: Callable[[FormInterval, Any], FormInterval]  # of the groups, and of their questions
 
 
-def dense_vectors(op: Operator, family: Units, forms: Forms) -> Float[Array, "problems group n"]:
+def dense_vectors(
+    op: Operator, family: UnitVectors, forms: SparseForms
+) -> Float[Array, "problems group n"]:
     """The vectors at full length."""
     i, j = forms.items.reshape(-1, 2).T
     a, b = forms.weights.reshape(-1, 2).T
-    vectors = a[:, None] * Units().dense(op, i) + b[:, None] * family.dense(op, j)
+    vectors = a[:, None] * UnitVectors().dense(op, i) + b[:, None] * family.dense(op, j)
     vectors = jnp.where(((i < 0) | (j < 0))[:, None], jnp.nan, vectors)
     return vectors.reshape(*forms.items.shape[:2], op.size)
 
 
 def pose(
-    op: Operator, groups: list[tuple[Any, Any, Any, Any]], question: tuple[Any, ...], max_steps: Any
-) -> tuple[Forms, tuple[int, ...]]:
+    op: Operator,
+    groups: list[tuple[Any, Any, Any, Any]],
+    question: tuple[Any, ...],
+    max_steps: ArrayLike,
+) -> tuple[SparseForms, tuple[int, ...]]:
     """Flat problems from an `(i, j, w0, w1)` for each of a group's forms, and the batch's shape."""
     parts = jax.tree.leaves((groups, question, max_steps))
     batch = batch_shape(*map(np.shape, parts))
@@ -113,4 +132,4 @@ def pose(
     items = xp.stack([two(i, j, np.int32) for i, j, _, _ in groups], axis=1)
     weights = xp.stack([two(a, b, op.dtype) for _, _, a, b in groups], axis=1)
     question = tuple(flat(a, op.dtype) for a in question)
-    return Forms(items, weights, question, flat(max_steps, np.int32)), batch  # type: ignore
+    return SparseForms(items, weights, question, flat(max_steps, np.int32)), batch  # type: ignore

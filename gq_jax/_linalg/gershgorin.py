@@ -54,7 +54,8 @@ def _rough_solve(
     r = rhs.copy()
     solver = solver or (lambda r: r / diagonal)
     allowed = share * rhs
-    p, dot = solver(r), partial(np.einsum, "i,i")  # BLAS would leave its threads spinning
+    dot = partial(np.einsum, "i,i")  # BLAS would leave its threads spinning
+    p = solver(r)
     rz = dot(r, p)
     for _ in range(min(2000, max(50, int(1e9 / matrix.nnz)))):
         q = matrix @ p
@@ -66,6 +67,7 @@ def _rough_solve(
         if np.all(np.abs(r) <= allowed):
             return x if x.min() > 0 else None
         z = solver(r)
-        rz, previous = dot(r, z), rz
+        previous = rz
+        rz = dot(r, z)
         p = z + rz / previous * p
     return None

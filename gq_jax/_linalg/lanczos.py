@@ -1,6 +1,6 @@
 """Extreme eigenvalues, estimated by the Lanczos iteration."""
 
-from typing import Any
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from .._core.scaling import epsilon, safe_norm
 from .._matrices.matrix import Matrix
 
 
-def random_columns(matrix: Matrix, count: int, xp: Any = jnp) -> Array:
+def random_columns(matrix: Matrix, count: int, xp: ModuleType = jnp) -> Array:
     """Entries of variance one. Normal ones would trip `jax.debug_nans` as they are compiled."""
     shape = (matrix.size, count)
     reach = 3**0.5

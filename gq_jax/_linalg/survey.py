@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._core import limits
 from .._core.host import in_numpy, is_traced, namespace
@@ -33,7 +33,9 @@ class Survey(NamedTuple):
     skew: Array | None = None  # the norm of a stored matrix's asymmetry, if that had to be probed
 
 
-def survey(matrix: Matrix, ridge: Array, *, check_symmetry: bool, ceiling: Any = None) -> Survey:
+def survey(
+    matrix: Matrix, ridge: Array, *, check_symmetry: bool, ceiling: ArrayLike | None = None
+) -> Survey:
     """Take Gershgorin's discs, or for a large kernel its trace. Concrete facts come in NumPy.
 
     A `ceiling` is the caller's own bound on the eigenvalues, which can spare some products.
@@ -50,10 +52,12 @@ def survey(matrix: Matrix, ridge: Array, *, check_symmetry: bool, ceiling: Any =
 def suits_numpy(matrix: Matrix, *others: Any) -> bool:
     """Whether it is examined sooner on the host than a program for it is compiled."""
     near = matrix.on_cpu or matrix.cost <= limits.PADDED_DENSE
-    return matrix.numpy and near and not is_traced(matrix, others)
+    return matrix.works_in_numpy and near and not is_traced(matrix, others)
 
 
-def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = None) -> Survey:
+def _survey(
+    matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: ArrayLike | None = None
+) -> Survey:
     xp = namespace(ridge)
     dtype = matrix.dtype
     n = matrix.size
@@ -65,7 +69,7 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
     exact = xp.array(not check_symmetry)
     verified = -infinity
     if check_symmetry:
-        if matrix.whole and not matrix.sparse:
+        if matrix.readable and not matrix.sparse:
             exact = xp.all(matrix.to_dense() == matrix.to_dense().T)
         pair = random_columns(matrix, 2)
         image = matrix.multiply(pair)
@@ -100,7 +104,8 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
             lower = ridge.min()
         # A cluster that 256 rows all miss holds a small share of the trace.
         assert sampled is not None
-        norm, own_norm = xp.clip(2 * sampled + ridge.max(), upper / 32, upper), own.sum()
+        norm = xp.clip(2 * sampled + ridge.max(), upper / 32, upper)
+        own_norm = own.sum()
     else:
         radius = sums - xp.abs(own)
         pad = slack * (sums + xp.abs(ridge)) + flushed
@@ -135,7 +140,12 @@ def _survey(matrix: Matrix, ridge: Array, check_symmetry: bool, ceiling: Any = N
 
 
 def _signed_norm(
-    matrix: Matrix, ridge: Array, norm: Array, diagonal: Array, sums: Array, ceiling: Any
+    matrix: Matrix,
+    ridge: Array,
+    norm: Array,
+    diagonal: Array,
+    sums: Array,
+    ceiling: ArrayLike | None,
 ) -> Array:
     """A figure under the greatest row sum. Lanczos is spared if it could not even halve that."""
     xp = namespace(ridge)

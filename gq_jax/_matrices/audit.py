@@ -6,17 +6,19 @@ Concrete points are sampled on the host, in fixed numbers, so that every size sh
 
 import dataclasses
 from functools import partial
+from types import ModuleType
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import limits
 from .._core.batching import in_chunks
-from .._core.host import as_arrays, fixed, is_traced, namespace, under_jit
+from .._core.chunks import update_wanted
+from .._core.host import AnyArray, as_arrays, detached, is_traced, namespace, under_jit
 from .._core.scaling import epsilon
 from .._factor.dense import cholesky
 from .._inputs.points import NUDGE, Points
@@ -38,17 +40,17 @@ class Audit(NamedTuple):
     partners: Array
 
 
-def is_credible(share: Any) -> Any:
+def is_credible(share: AnyArray) -> Any:
     """Whether errors of this share of the entries' scale are ones that bounds can cover."""
     return share <= _CREDIBLE
 
 
-def audit(matrix: KernelMatrix, nudged: Any, noise: Any = None) -> Audit:
+def audit(matrix: KernelMatrix, nudged: AnyArray | None, noise: AnyArray | None = None) -> Audit:
     """The errors of a kernel's own arithmetic, and whether it is semidefinite.
 
     With a `noise`, a shortfall from that is allowed if it is too small to disturb the noise.
     """
-    matrix, nudged, noise = fixed((matrix, nudged, noise))
+    matrix, nudged, noise = detached((matrix, nudged, noise))
     xp = _library(matrix, nudged, noise)
     points, nudged, noise = jax.tree.map(xp.asarray, (matrix.points, nudged, noise))
     count = _SAMPLE if xp is np else min(_SAMPLE, matrix.size)
@@ -79,16 +81,14 @@ def audit(matrix: KernelMatrix, nudged: Any, noise: Any = None) -> Audit:
     return as_arrays(Audit(found, partners))
 
 
-def excess_shares(matrix: KernelMatrix, partners: Array, points: Points) -> Float[Array, " k"]:
+def excess_shares(matrix: KernelMatrix, partners: Array, points: Points) -> Any:
     """For each of some new points, its greatest error beyond `ENTRY_ROUNDING` as such a share."""
-    small, points = fixed((_among(matrix, partners), points))
-    if not (count := len(points.rows)):
-        return np.zeros(0, matrix.dtype)  # type: ignore
-    if _library(small, points) is jnp:
-        return in_chunks(lambda some: _excess(small, some)[0], points, 16 * _SAMPLE)
-    places = np.minimum(np.arange(count + -count % _SAMPLE), count - 1).reshape(-1, _SAMPLE)
-    parts = [_excess(small, jax.tree.map(lambda rows, i=i: rows[i], points))[0] for i in places]
-    return np.concatenate(parts)[:count]  # type: ignore
+    small, points = detached((_among(matrix, partners), points))
+    shares = lambda some, *_: _excess(small, some)[0]
+    none = np.zeros(len(points.rows), matrix.dtype)
+    if none.size and _library(small, points) is jnp:
+        return in_chunks(shares, points, 16 * _SAMPLE)
+    return update_wanted(shares, points, none, none == 0, [_SAMPLE])
 
 
 def with_cut(found: Perturbation, matrix: KernelMatrix, nudged: Array | None) -> Perturbation:
@@ -108,7 +108,7 @@ def _evenly(items: Any, count: int) -> Any:
     return items[np.linspace(0, len(items) - 1, count).astype(np.int32)]
 
 
-def _sample(points: Any, present: Any, size: int) -> Any:
+def _sample(points: Any, present: ArrayLike, size: int) -> Any:
     """The point farthest from zero, and others at all scales of distance from it, nearest first."""
     xp = namespace(points)
     with np.errstate(all="ignore"):
@@ -156,7 +156,9 @@ def _excess(
 _values = jax.jit(lambda matrix: matrix.rows(matrix.points))
 
 
-def _is_semidefinite(sample: KernelMatrix, share: Any, slack: Any, xp: Any) -> Any:
+def _is_semidefinite(
+    sample: KernelMatrix, share: ArrayLike, slack: ArrayLike, xp: ModuleType
+) -> Any:
     """Whether a sample's matrix is, but for errors of this share and `slack` on its diagonal."""
     values = xp.asarray(_values(sample))
     with np.errstate(all="ignore"):
@@ -202,6 +204,6 @@ def _effect_of_cut(matrix: KernelMatrix, nudged: Array) -> tuple[Array, Array]:
     return greatest(shares), greatest(sums)
 
 
-def _scale(variances: Any) -> Any:
+def _scale(variances: AnyArray) -> Any:
     where = namespace(variances).where
     return where(variances > 0, where(variances > 0, variances, 1) ** -0.5, 0)

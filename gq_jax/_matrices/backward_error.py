@@ -29,7 +29,7 @@ def product_error(matrix: Matrix, sums: Array | None, norm: Array) -> Float[Arra
         return usual
     if n <= _ROWS:
         return xp.maximum(usual, 2 + n / 4)
-    if sums is None and n > limits.SAMPLED_ROWS and not matrix.gathers:
+    if sums is None and n > limits.SAMPLED_ROWS and not matrix.cheap_entries:
         return usual
     chosen = xp.asarray(np.linspace(0, n - 1, _ROWS).astype(np.int32))
     if sums is not None:

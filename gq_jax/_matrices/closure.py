@@ -12,7 +12,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._core.host import is_traced
+from .._core.host import AnyArray, is_traced
 
 
 class _Identity:
@@ -28,7 +28,7 @@ class _Identity:
         return isinstance(other, _Identity) and other.value is self.value
 
 
-def _on_device(array: Any) -> Array:
+def _on_device(array: AnyArray) -> Array:
     # A NumPy array is copied, since its owner may write to it later.
     return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
 
@@ -72,7 +72,8 @@ class Closure(eqx.Module):
         traced = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *examples)
         # A converted function is new to the compilation cache, so convert only when needed.
         if is_traced(traced.consts):
-            original, self.fingerprint = function, ()
+            original = function
+            self.fingerprint = ()
             with jax.default_matmul_precision("highest"):
                 traced = jax.make_jaxpr(lambda *args: original(*args))(*examples)
             # Equinox's own conversion refuses arguments that have since entered a `shard_map`.

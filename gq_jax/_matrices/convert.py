@@ -6,6 +6,7 @@ import jax
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
+from jax.typing import DTypeLike
 
 from .. import _inputs as inputs
 from .._core.host import is_traced
@@ -35,11 +36,11 @@ def as_matrix(A: Any, size: int | None = None, like: Any = None) -> tuple[Matrix
     if size is not None and size != A.shape[0]:
         raise ValueError(f"size is {size}, but the matrix has {A.shape[0]} rows. Leave size out.")
     matrix = _traced(A) if is_traced(A) else _concrete(A)
-    narrowed = matrix.dtype == np.float32 and (inputs.is_double(A) or matrix.paired)
+    narrowed = matrix.dtype == np.float32 and (inputs.is_double(A) or matrix.has_low_part)
     return matrix.perturbed(half=inputs.half_dtype(A.dtype), narrowed=narrowed), is_traced(A)
 
 
-def require_enabled(dtype: Any) -> None:
+def require_enabled(dtype: DTypeLike) -> None:
     """Refuse something of float64 that cannot follow when x64 is switched off."""
     if dtype == np.float64 and not inputs.x64_is_on():
         raise ValueError(

@@ -13,7 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Int
 
-from .._core.host import namespace
+from .._core.host import AnyArray, namespace
 from .._core.mesh import varying_like
 from .ellpack import IN_BOUNDS
 
@@ -102,7 +102,7 @@ def product(
 
 
 @partial(product.defjvp, symbolic_zeros=True)
-def _product_jvp(symmetric: bool, portable: bool, primals: Any, tangents: Any) -> Any:
+def _product_jvp(symmetric: bool, portable: bool, primals: tuple, tangents: tuple) -> tuple:
     values, pattern, block = primals
     result = product(symmetric, portable, *primals)
     tangent = jnp.zeros_like(result)
@@ -137,7 +137,7 @@ def row_roundoff(longest: Any, pieces: Pieces | None) -> Any:
     return 2 + (longest if pieces is None else 2 * longest**0.5 + 2) / 4
 
 
-def host_product(values: Any, pattern: Any, block: Any) -> Any:
+def host_product(values: AnyArray, pattern: Any, block: Any) -> Any:
     """The product of NumPy arrays. It is summed in float64, so long rows need no pieces."""
     parts = (np.asarray(values, float), pattern.columns, pattern.indptr)
     n = len(block)

@@ -23,7 +23,7 @@ class DenseMatrix(Matrix):
 
     values: Float[Array, "n n"]
     low: Float[Array, "n n"] | None = None  # what `values` lost of the caller's entries
-    stored = gathers = numpy = True
+    stored = cheap_entries = works_in_numpy = True
 
     @property
     def size(self) -> int:
@@ -34,7 +34,7 @@ class DenseMatrix(Matrix):
         return self.values.dtype
 
     @property
-    def paired(self) -> bool:
+    def has_low_part(self) -> bool:
         return self.low is not None
 
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:

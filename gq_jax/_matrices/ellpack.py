@@ -11,9 +11,10 @@ import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import limits
+from .._core.host import AnyArray
 from .._core.padding import coarse_bucket, on_device, padded
 from .._core.reductions import on_all_cores
 
@@ -46,7 +47,7 @@ class Ellpack(NamedTuple):
     tails: tuple[_Slab, Int[Array, " tails"]] | None  # with the row of each
 
     def multiply(
-        self, block: Float[Array, "n w"], shift: Any = None, scale: Any = 1
+        self, block: Float[Array, "n w"], shift: AnyArray | None = None, scale: ArrayLike = 1
     ) -> Float[Array, "n w"]:
         """The product with a block of columns. A `shift` and a `scale` take no more passes."""
         total = self.heads.multiply(block)
@@ -64,7 +65,7 @@ class Ellpack(NamedTuple):
         return total.reshape(-1, block.shape[1])
 
 
-class Layout(eqx.Module):
+class RowLayout(eqx.Module):
     """Where the rows are cut. That sets shapes, so it is found on the host."""
 
     head: int = eqx.field(static=True)
@@ -87,7 +88,7 @@ class Layout(eqx.Module):
         return lax.optimization_barrier(Ellpack(cut(indptr[:-1], indptr[1:], self.head), tails))
 
 
-def lay_out(indptr: np.ndarray, *, spare: bool = False) -> Layout:
+def lay_out(indptr: np.ndarray, *, spare: bool = False) -> RowLayout:
     """The cheapest layout of rows that begin at `indptr`.
 
     If there is a `spare` entry past the last row, empty tails begin there to fill a bucket.
@@ -104,8 +105,8 @@ def lay_out(indptr: np.ndarray, *, spare: bool = False) -> Layout:
     head = min(range(1, _LONGEST_HEAD + 1), key=cost)
     counts = tails(lengths, head)
     if not counts.any():
-        return Layout(head, None)
+        return RowLayout(head, None)
     firsts = indptr[:-1] + head - _TAIL * (np.cumsum(counts) - counts)
     starts = np.repeat(firsts, counts) + _TAIL * np.arange(counts.sum())
     starts = padded(starts, coarse_bucket(starts.size + 256), indptr[-1]) if spare else starts
-    return Layout(head, on_device(starts, np.int32))
+    return RowLayout(head, on_device(starts, np.int32))

@@ -26,7 +26,7 @@ class FeatureMatrix(Matrix):
     features: Float[Array, "n d"]
     quality: Float[Array, " n"]
     low: Float[Array, " n"] | None = None  # with x64 on, what float32 lost of the quality
-    gathers = worst_roundoff = numpy = True
+    cheap_entries = worst_roundoff = works_in_numpy = True
 
     @property
     def size(self) -> int:

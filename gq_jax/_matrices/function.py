@@ -55,7 +55,8 @@ class FunctionMatrix(Matrix):
 
 def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatrix:
     """Check a function of one vector, which is a pytree if `like` or its `in_structure` is."""
-    dtype, tree = inputs.working_dtype(np.dtype(float)), None
+    dtype = inputs.working_dtype(np.dtype(float))
+    tree = None
     if like is None and hasattr(A, "in_structure"):  # as lineax operators have
         like = A.in_structure()
     if like is not None:

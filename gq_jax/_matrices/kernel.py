@@ -12,7 +12,7 @@ from jaxtyping import Array, Float, Int
 from .._core import limits
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
-from .._inputs.points import Layout, effect_of_cut
+from .._inputs.points import PointLayout, effect_of_cut
 from .closure import Closure
 from .matrix import Matrix
 from .sliced import Columns, Product, sliced_product, two_sum
@@ -24,7 +24,7 @@ class PointKernel(eqx.Module):
     """The user's kernel, as a function of two rows."""
 
     function: Closure
-    layout: Layout = eqx.field(static=True)
+    layout: PointLayout = eqx.field(static=True)
 
     def __call__(self, x: Array, y: Array) -> Array:
         return self.function(self.layout.unpack(x), self.layout.unpack(y))
@@ -36,7 +36,7 @@ class KernelMatrix(Matrix):
     kernel: Any  # a pytree that is a function of two rows
     points: Array
     precision: jnp.dtype = eqx.field(static=True)
-    gathers = True
+    cheap_entries = True
 
     @property
     def size(self) -> int:

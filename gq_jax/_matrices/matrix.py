@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
+from .._core import limits
 from .._core.mesh import lies_on_cpu
 from .perturbation import Perturbation
 from .sliced import Columns, Product
@@ -21,9 +22,13 @@ class Matrix(eqx.Module):
 
     stored: ClassVar[bool] = False  # its entries are exact, and not computed anew in each product
     sparse: ClassVar[bool] = False
-    gathers: ClassVar[bool] = False  # any single entry is cheap, with no product and no search
+    cheap_entries: ClassVar[bool] = (
+        False  # any single entry is cheap, with no product and no search
+    )
     worst_roundoff: ClassVar[bool] = False  # `roundoff` is already that of equal terms
-    numpy: ClassVar[bool] = False  # all that the survey asks of it works on NumPy leaves too
+    works_in_numpy: ClassVar[bool] = (
+        False  # all that the survey asks of it works on NumPy leaves too
+    )
     sharded: ClassVar[bool] = False  # its rows lie on several devices
     on_cpu: bool = eqx.field(static=True, default_factory=lies_on_cpu, kw_only=True)
     perturbation: Perturbation = eqx.field(default=Perturbation(), kw_only=True)
@@ -43,7 +48,7 @@ class Matrix(eqx.Module):
         """The share of `sqrt(A_ii A_jj)` by which an entry can err beyond the usual, or None."""
         return None if self.rank is None else float(jnp.finfo(self.dtype).eps) * self.rank / 4
 
-    def entry_rounding(self, norm: Any) -> Any:
+    def entry_rounding(self, norm: ArrayLike) -> Any:
         """How far the usual rounding of the entries moves the eigenvalues, at this norm."""
         info = jnp.finfo(self.half or self.dtype)
         rounding = 2 * float(info.eps) * norm
@@ -57,7 +62,7 @@ class Matrix(eqx.Module):
         return None
 
     @property
-    def whole(self) -> bool:
+    def readable(self) -> bool:
         """Whether all its entries are stored on one device, where the host can read them."""
         return self.stored and not self.sharded
 
@@ -75,7 +80,7 @@ class Matrix(eqx.Module):
     def multiply(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
         """The product with a block of columns. It is differentiable in both."""
 
-    def shifted_product(self, columns: Columns, shift: Array, scale: Any) -> Columns:
+    def shifted_product(self, columns: Columns, shift: Array, scale: ArrayLike) -> Columns:
         """`scale * (A + diag(shift)) columns`, for a power of two."""
         return (self.multiply(columns) + shift.reshape(-1, 1) * columns) * scale
 
@@ -110,6 +115,11 @@ class Matrix(eqx.Module):
     def formable(self, rows: int) -> bool:
         """Whether it may be made dense, given a limit on the rows. Features never grow so."""
         return self.size <= min(rows, self.rank or rows)
+
+    @property
+    def fits_dense(self) -> bool:
+        """Whether it may be held as one dense array, so as to be factored or diagonalised."""
+        return (self.readable and not self.sparse) or self.formable(limits.INVERSE_ROWS)
 
     @property
     def longest(self) -> int:
@@ -148,7 +158,7 @@ class Matrix(eqx.Module):
         )
 
     @property
-    def paired(self) -> bool:
+    def has_low_part(self) -> bool:
         """Whether it keeps, beside its float32 entries, what those lost of the caller's."""
         return False
 

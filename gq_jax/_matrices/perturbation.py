@@ -8,7 +8,7 @@ import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
-from .._core.host import as_arrays, is_traced, library
+from .._core.host import as_arrays, is_traced, numpy_unless_traced
 from .._core.status import warn
 
 
@@ -45,16 +45,16 @@ class Perturbation:
 
     def plus(self, norm: ArrayLike) -> "Perturbation":
         """The same for a stored matrix that has moved by so much more."""
-        xp = library(norm, self.norm)
+        xp = numpy_unless_traced(norm, self.norm)
         total = xp.asarray(norm) + (0 if self.norm is None else xp.asarray(self.norm))
         return dataclasses.replace(self, norm=as_arrays(total))
 
 
-def unless_refuted(claim: Any, test: Any) -> Any:
+def unless_refuted(claim: ArrayLike, test: Any) -> Any:
     """`claim`, and false where a test failed. None is a test that was not needed."""
     if test is None:
         return claim
-    xp = library(claim, test)
+    xp = numpy_unless_traced(claim, test)
     return xp.asarray(claim) & xp.asarray(test)
 
 
@@ -62,7 +62,7 @@ def _failed(test: Any) -> bool:
     return test is not None and not is_traced(test) and not np.all(np.asarray(test))
 
 
-def warn_if_inexact(credible: Any) -> bool:
+def warn_if_inexact(credible: ArrayLike | None) -> bool:
     """Warn, and say so, if a kernel's values are seen here to be too inexact for any bounds."""
     if failed := _failed(credible):
         warn(
@@ -75,7 +75,7 @@ def warn_if_inexact(credible: Any) -> bool:
     return failed
 
 
-def warn_if_indefinite(semidefinite: Any) -> bool:
+def warn_if_indefinite(semidefinite: ArrayLike | None) -> bool:
     """Warn, and say so, if a kernel is seen here not to be semidefinite."""
     if failed := _failed(semidefinite):
         warn(

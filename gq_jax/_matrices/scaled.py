@@ -12,7 +12,7 @@ class ScaledMatrix(Matrix):
 
     inner: Matrix
     scale: Float[Array, " n"]
-    gathers = True
+    cheap_entries = True
 
     @property
     def size(self) -> int:

@@ -14,7 +14,7 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-Kernel = Callable[[Array, Array], Array]
+KernelFunction = Callable[[Array, Array], Array]
 
 _CALLS = {
     "jit": "jaxpr",
@@ -79,7 +79,7 @@ def _evaluate(
 
 
 @jax.jit
-def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
+def _rounding_error(kernel: KernelFunction, x: Array, y: Array) -> Array:
     program = jax.make_jaxpr(lambda x, y: kernel(x, y).sum())(x, y)
     units = []
     zeros = []
@@ -118,24 +118,26 @@ def _rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
 
 
 @jax.jit
-def _curvature(kernel: Kernel, x: Array, step: Array, y: Array) -> Array:
+def _curvature(kernel: KernelFunction, x: Array, step: Array, y: Array) -> Array:
     slope = lambda x: jax.jvp(lambda x: kernel(x, y).sum(), (x,), (step,))[1]
     size = jnp.abs(jax.jvp(slope, (x,), (step,))[1])
     return jnp.where(jnp.isfinite(size) & (x != y).any(), size, 0)
 
 
-def _if_differentiable(measure: Callable[..., Array], kernel: Kernel, *points: Array) -> Array:
+def _if_differentiable(
+    measure: Callable[..., Array], kernel: KernelFunction, *points: Array
+) -> Array:
     try:
         return measure(kernel, *points)
     except _NO_DERIVATIVE:
         return jnp.zeros((), points[0].dtype)
 
 
-def rounding_error(kernel: Kernel, x: Array, y: Array) -> Array:
+def rounding_error(kernel: KernelFunction, x: Array, y: Array) -> Array:
     """How far its own arithmetic can move `kernel(x, y)`. Zero if JAX cannot differentiate it."""
     return _if_differentiable(_rounding_error, kernel, x, y)
 
 
-def curvature(kernel: Kernel, x: Array, step: Array, y: Array) -> Array:
+def curvature(kernel: KernelFunction, x: Array, step: Array, y: Array) -> Array:
     """The size of the second derivative as x moves by `step`, or zero if there is none."""
     return _if_differentiable(_curvature, kernel, x, step, y)

@@ -38,7 +38,7 @@ def two_sum(a: Array, b: Array) -> tuple[Array, Array]:
     return total, (a - (total - part)) + (b - part)
 
 
-def _plan(terms: int, digits: int) -> tuple[int, int]:
+def _slicing(terms: int, digits: int) -> tuple[int, int]:
     """The bits that each slice gains, and how many slices make the rest harmless."""
     gain = max((digits - (terms - 1).bit_length()) // 2, 1)
     enough = lambda s: gain * s >= min(digits, math.log2((s + 1) * terms) + 0.42 * digits)
@@ -78,7 +78,7 @@ def sliced_product(
     info = jnp.finfo(unit.dtype)
     digits = info.nmant + 1
     u = float(info.eps) / 2
-    gain, count = _plan(terms, digits)
+    gain, count = _slicing(terms, digits)
     flushed = float(info.tiny) * jnp.maximum(unit, 1)
     norm = jnp.maximum(row_sum * unit * (1 + 2 * (terms + 2) * u) + 4 * terms * flushed, 2**-20)
     peak = jnp.maximum(jnp.abs(x).max(axis=0, keepdims=True), 2**-20)

@@ -9,7 +9,8 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax import lax
-from jaxtyping import Array, Float
+from jax.typing import DTypeLike
+from jaxtyping import Array, ArrayLike, Float
 
 from .._core import limits
 from .._core.host import in_numpy, namespace, scan
@@ -27,7 +28,7 @@ from .csr import (
     row_roundoff,
     rows_product,
 )
-from .ellpack import Ellpack, Layout, lay_out
+from .ellpack import Ellpack, RowLayout, lay_out
 from .matrix import Matrix
 from .sliced import Columns, Product, sliced_product
 
@@ -41,11 +42,11 @@ class SparseMatrix(Matrix):
     pattern: Pattern
     pieces: Pieces | None = None
     portable: bool = eqx.field(static=True, default_factory=accelerator_forced)
-    layout: Layout | None = None
+    layout: RowLayout | None = None
     ellpack: Ellpack | None = None  # only during a run
     low: Float[Array, " nnz"] | None = None  # what `values` lost of the caller's entries
     row_limit: int | None = eqx.field(static=True, default=None)  # a power of two, if it is known
-    stored = sparse = worst_roundoff = numpy = True
+    stored = sparse = worst_roundoff = works_in_numpy = True
 
     @property
     def size(self) -> int:
@@ -70,7 +71,7 @@ class SparseMatrix(Matrix):
         return self.values.size
 
     @property
-    def paired(self) -> bool:
+    def has_low_part(self) -> bool:
         return self.low is not None
 
     def for_run(self) -> "SparseMatrix":
@@ -85,7 +86,7 @@ class SparseMatrix(Matrix):
             return ellpack.multiply(columns)
         return rows_product(self, True, columns)
 
-    def shifted_product(self, columns: Columns, shift: Array, scale: Any) -> Columns:
+    def shifted_product(self, columns: Columns, shift: Array, scale: ArrayLike) -> Columns:
         if ellpack := self._ellpack_for(columns):
             return ellpack.multiply(columns, shift, scale)
         return super().shifted_product(columns, shift, scale)
@@ -156,7 +157,9 @@ class SparseMatrix(Matrix):
         return scipy.sparse.csr_array(jax.tree.map(np.array, parts), shape=(self.size,) * 2)
 
 
-def from_scipy(matrix: scipy.sparse.csr_array, dtype: Any, keep_low: bool = False) -> SparseMatrix:
+def from_scipy(
+    matrix: scipy.sparse.csr_array, dtype: DTypeLike, keep_low: bool = False
+) -> SparseMatrix:
     """Take a canonical CSR matrix. An empty one gets a stored zero, so that it can be indexed."""
     n = matrix.indptr.size - 1
     if matrix.nnz == 0:
@@ -218,7 +221,7 @@ def _padded(matrix: Any) -> SparseMatrix:
     return jax.device_put(grown, may_alias=True)
 
 
-def needs_pieces(dtype: Any, longest: int) -> bool:
+def needs_pieces(dtype: DTypeLike, longest: int) -> bool:
     """Whether a matrix whose longest row has this many entries is summed in two levels."""
     return dtype == np.float32 and longest > _LONG_ROW
 
@@ -240,11 +243,13 @@ def from_triplets(entries: Cast, rows: Array, columns: Array, n: int) -> SparseM
     inside = (rows < n) & (columns < n)
     # Padding is spread over the diagonal, so that it makes no row long.
     spare = jnp.arange(rows.size, dtype=np.int32) % n
-    rows, columns = jnp.where(inside, rows, spare), jnp.where(inside, columns, spare)
+    rows = jnp.where(inside, rows, spare)
+    columns = jnp.where(inside, columns, spare)
     order = jnp.lexsort((columns, rows))
-    rows, columns, position = rows[order], columns[order], jnp.arange(rows.size)
+    rows = rows[order]
+    columns = columns[order]
     repeated = (rows == jnp.roll(rows, 1)) & (columns == jnp.roll(columns, 1))
-    first = lax.cummax(jnp.where(repeated, 0, position))
+    first = lax.cummax(jnp.where(repeated, 0, jnp.arange(rows.size)))
 
     def merged(values: Array) -> Array:
         values = jnp.where(inside, jnp.pad(values, (0, 1)), 0)
@@ -277,3 +282,10 @@ def perron_bound(matrix: Any, sums: Array) -> Array:
         return image, (image / weights).max()
 
     return scan(improve, sums, 3)[1][-1] * sums.max()
+
+
+def links_of(matrix: Any) -> scipy.sparse.csr_array:
+    """The pattern of a concrete sparse matrix, with a one for each stored entry."""
+    indptr, _, columns = map(np.array, matrix.pattern)
+    shape = (matrix.size, matrix.size)
+    return scipy.sparse.csr_array((np.ones(columns.size), columns, indptr), shape=shape)

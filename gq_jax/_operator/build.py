@@ -9,7 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import as_arrays, in_numpy, is_traced, library
+from .._core.host import as_arrays, in_numpy, is_traced, numpy_unless_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, report, warn
 from .._matrices.convert import as_matrix
@@ -17,7 +17,7 @@ from .._matrices.features import feature_matrix
 from .._matrices.kernel_input import kernel_matrix
 from .._matrices.perturbation import warn_if_indefinite
 from .._matrices.sharded import examining
-from .operator import Operator, Spectrum, placed
+from .operator import Operator, placed
 from .precision import ready
 from .spectrum import Effort, find_spectrum, inherit
 
@@ -189,7 +189,7 @@ def build(
         given = inputs.as_diagonal(ridge, matrix.size, "ridge", "row", matrix.tree)
         given = inputs.as_nonnegative(given, "ridge")
         has_ridge = is_traced(given) or bool(np.all(given > 0))
-        xp = library(given, None if old is None else old.ridge)
+        xp = numpy_unless_traced(given, None if old is None else old.ridge)
         added = xp.array(inputs.cast(given, matrix.dtype).value)  # the survey reports an infinity
         total = added if old is None else added + xp.asarray(old.ridge)
         inherits = old is not None and old.searched and lambda_min is None
@@ -219,7 +219,6 @@ def build(
         total,
         spectrum,
         searched=effort == "estimate" or lambda_min is not None or has_ridge or inherits,
-        moderate=_moderate(spectrum),
         ridge_low=ridge_low,
         double=matrix.dtype == np.float64,
         ridge_is_floor=ridge_is_floor,
@@ -248,13 +247,9 @@ def _ridge_low(old: Operator | None, given: Any, total: Array) -> Array | None:
     if old is not None and old.ridge_low is None:
         return None
     parts = [given, *(() if old is None else (old.ridge, old.ridge_low))]
-    xp = library(parts, total)
+    xp = numpy_unless_traced(parts, total)
     wide = lambda part: inputs.cast(xp.asarray(part), np.float64).value
     return jax.device_put(sum(map(wide, parts)) - wide(total))
-
-
-def _moderate(spectrum: Spectrum) -> bool:
-    return not is_traced(spectrum) and 1e-12 < float(spectrum.backward_error) < 1e12
 
 
 def check_interval(lambda_min: Any, lambda_max: Any) -> None:

@@ -9,10 +9,10 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _inputs as inputs
-from .._core.host import as_arrays, is_traced, remembered
+from .._core.host import AnyArray, as_arrays, cached_per_object, is_traced
 from .._core.mesh import lies_on_cpu
 from .._matrices.matrix import Matrix
 from .._matrices.perturbation import unless_refuted
@@ -73,7 +73,6 @@ class Operator(eqx.Module):
     spectrum: Spectrum
     preconditioner: Preconditioner | None = None
     searched: bool = eqx.field(static=True, default=True)  # False: lambda_min is still to be found
-    moderate: bool = eqx.field(static=True, default=False)  # its scale is known to be ordinary
     ridge_low: Array | None = None  # with x64 on, what float32 lost of the ridge, in float64
     double: bool = eqx.field(static=True, default=False)  # it was made in float64
     # False once a lambda_min was given under the ridge, which denies that the rest is semidefinite.
@@ -152,12 +151,14 @@ def for_quadrature(op: Operator) -> Operator:
     return dataclasses.replace(op, preconditioner=None) if unknown else op
 
 
-def multiply(op: Operator, columns: Float[Array, "n w"], scale: Any = 1) -> Float[Array, "n w"]:
+def multiply(
+    op: Operator, columns: Float[Array, "n w"], scale: ArrayLike = 1
+) -> Float[Array, "n w"]:
     """The product with a block of columns, ridge included, times a power of two."""
     return op.matrix.shifted_product(columns, op.ridge, scale)
 
 
-def _times(op: Operator, vectors: Any) -> Float[Array, "*batch n"]:
+def _times(op: Operator, vectors: AnyArray) -> Float[Array, "*batch n"]:
     inputs.require_alive(op.matrix)
     rows = jnp.asarray(inputs.cast(vectors, op.dtype).value)
     columns = rows[:, None] if rows.ndim == 1 else rows.reshape(-1, op.size).T
@@ -173,7 +174,7 @@ def placed(op: Operator) -> Operator:
     return _moved(op) or op
 
 
-@remembered
+@cached_per_object
 def _moved(op: Operator) -> Operator | None:
     status = op.spectrum.status
     if is_traced(status) or (cpu := lies_on_cpu(status)) == op.matrix.on_cpu:
@@ -191,7 +192,7 @@ def row(op: Operator, i: Int[Array, ""]) -> Float[Array, " n"]:
     return op.matrix.row(i) + jnp.where(jnp.arange(op.size, dtype=i.dtype) == i, op.ridge, 0)
 
 
-def to_host(matrix: Matrix, ridge: Any) -> Any:
+def to_host(matrix: Matrix, ridge: ArrayLike) -> Any:
     """A float64 copy, ridge included. That of a sparse matrix is CSR."""
     host = matrix.to_host()
     added = np.broadcast_to(np.asarray(ridge, float), matrix.size)

@@ -10,7 +10,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.batching import batch_shape
-from .._core.host import is_traced, remembered, under_jit
+from .._core.host import AnyArray, cached_per_object, is_traced, under_jit
 from .._core.padding import batch_bucket, padded
 from .._matrices.matrix import Matrix
 from .operator import Operator
@@ -23,12 +23,12 @@ def padded_operator(op: Operator, *others: Any) -> Operator:
     return op if under_jit() or is_traced(others) else _operator(op) or op
 
 
-@remembered
+@cached_per_object
 def _matrix(matrix: Matrix) -> Matrix | None:
     return matrix.padded()
 
 
-@remembered
+@cached_per_object
 def _operator(op: Operator) -> Operator | None:
     if op.preconditioner is not None or is_traced(op) or (matrix := _matrix(op.matrix)) is None:
         return None
@@ -87,7 +87,7 @@ def in_buckets(
         return op, vectors, Padding()
     forms = batch_bucket(count)
 
-    def rows(a: Any) -> Any:
+    def rows(a: AnyArray) -> Any:
         return padded(np.broadcast_to(a, (*batch, n)).reshape(count, n), (forms, grown.size))
 
     return grown, tuple(None if a is None else rows(a) for a in vectors), Padding(batch, forms, n)

@@ -7,9 +7,10 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import DTypeLike
 
 from .. import _inputs as inputs
-from .._core.host import as_arrays, fixed
+from .._core.host import as_arrays, detached
 from .._core.status import Status, code, first_fault
 from .._matrices.convert import require_enabled
 from .._matrices.matrix import Matrix
@@ -30,14 +31,14 @@ def ready(op: Operator) -> Operator:
     return placed(op)
 
 
-def _cast_floats(tree: Any, dtype: Any) -> Any:
+def _cast_floats(tree: Any, dtype: DTypeLike) -> Any:
     cast = lambda leaf: inputs.cast(leaf, dtype).value if eqx.is_inexact_array(leaf) else leaf
     return as_arrays(jax.tree.map(cast, tree))
 
 
 def _loss(matrix: Matrix, share: float) -> Any:
     """The norm by which a matrix moves if each entry loses this share, or underflows float32."""
-    return share * fixed(matrix).magnitude() + matrix.longest * _TINY
+    return share * detached(matrix).magnitude() + matrix.longest * _TINY
 
 
 def widen(op: Operator) -> Operator:
@@ -49,9 +50,9 @@ def widen(op: Operator) -> Operator:
     ridge = inputs.joined(op.ridge, op.ridge_low)
     # What float32's own rounding used to hide is far above that of float64.
     if lost.narrowed:
-        lost = lost.plus(_loss(matrix, _EPS**2 if op.matrix.paired else _EPS))
+        lost = lost.plus(_loss(matrix, _EPS**2 if op.matrix.has_low_part else _EPS))
     if op.ridge_low is None:
-        lost = lost.plus(_EPS * fixed(ridge).max())
+        lost = lost.plus(_EPS * detached(ridge).max())
     before = jnp.asarray(op.matrix.roundoff(), np.float64)
     error = spectrum.backward_error * matrix.roundoff() / before
     error += 0 if lost.norm is None else lost.norm / float(np.finfo(np.float64).eps)
@@ -67,7 +68,7 @@ def widen(op: Operator) -> Operator:
 
 def _narrow(op: Operator) -> Operator:
     """A float64 operator in float32, less its preconditioner. What was known of it stays true."""
-    if not (op.matrix.whole or op.matrix.rank is not None):
+    if not (op.matrix.readable or op.matrix.rank is not None):
         require_enabled(np.float64)
     with examining(op.matrix):
         matrix, ridge, old = _cast_floats((op.matrix, op.ridge, op.spectrum), np.float32)

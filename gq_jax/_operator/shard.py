@@ -13,6 +13,7 @@ from jaxtyping import Array
 from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.mesh import as_mesh, by_first_axis, on_each_device, replicated
+from .._core.padding import padded_rows
 from .._matrices import sparse
 from .._matrices.csr import Pattern, Pieces
 from .._matrices.kernel_input import kernel_matrix
@@ -143,7 +144,7 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
     first = _stack(mesh, {place: np.int32(ends[0]) for place, ends in ranges.items()})
     if not is_sparse:
         take = lambda place: blocks.pop(place, np.zeros((0, n))).astype(dtype, copy=False)
-        values = {p: _put(mesh, p, _padded(take(p), height, 0)) for p in places}
+        values = {p: _put(mesh, p, padded_rows(take(p), height, 0)) for p in places}
         return ShardedDense(_join(mesh, values), first, n, mesh, perturbation=lost)
 
     entries, longest = (max(1, int(most)) for most in facts[:, 3:5].max(axis=0))
@@ -152,10 +153,12 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
     indptrs = {}
     for place in places:
         block = blocks.pop(place, scipy.sparse.csr_array((1, n)))
-        indptr = np.append(_padded(block.indptr, height + 1, block.nnz), entries).astype(np.int32)
+        indptr = np.append(padded_rows(block.indptr, height + 1, block.nnz), entries).astype(
+            np.int32
+        )
         row = np.repeat(np.arange(height + 1, dtype=np.int32), np.diff(indptr))
-        columns = _padded(block.indices.astype(np.int32, copy=False), entries, 0)
-        values[place] = _put(mesh, place, _padded(block.data.astype(dtype), entries, 0))
+        columns = padded_rows(block.indices.astype(np.int32, copy=False), entries, 0)
+        values[place] = _put(mesh, place, padded_rows(block.data.astype(dtype), entries, 0))
         patterns[place] = _put(mesh, place, Pattern(indptr, row, columns))  # type: ignore
         indptrs[place] = indptr
     pieces = _pieces(mesh, indptrs, longest) if sparse.needs_pieces(dtype, longest) else None
@@ -212,18 +215,13 @@ def _pieces(mesh: Mesh, indptrs: Blocks, longest: int) -> Pieces:
     count = int(_exchange(mesh, {place: (row.size,) for place, (*_, row) in cut.items()}).max())
     padded = {
         place: (
-            _padded(ends, count + 1, ends[-1]),
+            padded_rows(ends, count + 1, ends[-1]),
             of,
-            _padded(row, count, indptrs[place].size - 2),
+            padded_rows(row, count, indptrs[place].size - 2),
         )
         for place, (ends, of, row) in cut.items()
     }
     return Pieces(*_stack(mesh, padded))
-
-
-def _padded(array: np.ndarray, length: int, value: Any) -> np.ndarray:
-    widths = [(0, length - len(array))] + [(0, 0)] * (array.ndim - 1)
-    return np.pad(array, widths, constant_values=value)
 
 
 def _own_places(mesh: Mesh) -> list[int]:

@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.custom_batching import sequential_vmap
-from jaxtyping import Array
+from jaxtyping import Array, ArrayLike
 
 from .._core import limits
-from .._core.host import as_arrays, fixed, in_numpy, is_traced, namespace
+from .._core.host import as_arrays, detached, in_numpy, is_traced, namespace
 from .._core.mesh import varying_like
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault, warn
@@ -52,7 +52,7 @@ def find_spectrum(
     A `solver` applies a preconditioner, which speeds the proof. The ridge is a lower end only if
     `ridge_is_floor`, and it ends the search only if the caller `has_ridge`.
     """
-    matrix, ridge = fixed((matrix, ridge))
+    matrix, ridge = detached((matrix, ridge))
     low, high = (
         None if value is None else round_towards(value, matrix.dtype, direction)
         for value, direction in ((lambda_min, -1), (lambda_max, 1))
@@ -129,7 +129,7 @@ def _known_part(spectrum: Spectrum) -> Spectrum:
     return spectrum._replace(floor=Floor.shown(spectrum.floor.sure))
 
 
-def _under_ridge(facts: Survey, ridge: Array, trusted: Any) -> Array:
+def _under_ridge(facts: Survey, ridge: Array, trusted: ArrayLike) -> Array:
     """The lower end that a ridge gives, or zero if it is not `trusted` or is lost in rounding.
 
     Rounding its entries leaves a semidefinite matrix with eigenvalues a little under zero, so the
@@ -141,7 +141,7 @@ def _under_ridge(facts: Survey, ridge: Array, trusted: Any) -> Array:
     return xp.where(trusted & (least > 2 * rounding), least - rounding, 0)
 
 
-def _from_ridge(facts: Survey, ridge: Array, trusted: Any) -> Floor:
+def _from_ridge(facts: Survey, ridge: Array, trusted: ArrayLike) -> Floor:
     """The floor from the ridge or from Gershgorin. Failing both, the ridge is an estimate."""
     least = ridge.min()
     lower = namespace(facts, ridge).maximum(facts.lower, _under_ridge(facts, ridge, trusted))
@@ -149,7 +149,7 @@ def _from_ridge(facts: Survey, ridge: Array, trusted: Any) -> Floor:
 
 
 def _combine(
-    facts: Survey, ridge: Array, trusted: Any, low: Array | None, high: Array | None
+    facts: Survey, ridge: Array, trusted: ArrayLike, low: Array | None, high: Array | None
 ) -> Spectrum:
     """Join the survey with what the caller says."""
     xp = namespace(facts, ridge, low, high)
@@ -184,7 +184,7 @@ def inherit(new: Spectrum, old: Spectrum, ridge: Array, lower: bool, upper: bool
     """Keep the named ends of what was known before `ridge` was added, where they are better."""
     xp = namespace(new, old, ridge)
     eps = epsilon(ridge)
-    ridge = fixed(ridge)
+    ridge = detached(ridge)
     new = new._replace(verified=xp.where(old.verified < 0, -1, new.verified), skew=old.skew)
     if lower:
         raised = lambda end: xp.maximum((end + ridge.min()) * (1 - 2 * eps), end)
@@ -227,15 +227,15 @@ def _search_on_host(
         # The host's copy rounds the sum of the entries, of what was cut from them and of the ridge.
         copying = eps * float(np.max(ridge)) + 4 * eps**2 * float(facts.upper)
         copying += float(matrix.perturbation.beyond_share) + matrix.underflow_of_pairs
-        kept = sure * (1 - eps) - copying if matrix.whole and facts.exact else -1
+        kept = sure * (1 - eps) - copying if matrix.readable and facts.exact else -1
         ends = (max(lower, sure, modelled), max(float(spectrum.verified), kept))
         least, verified = (round_towards(end, matrix.dtype, -1) for end in ends)
         return spectrum._replace(floor=Floor.shown(least), verified=verified)
 
     # A caller who has paid for a dense factor can afford a few more.
     flops = limits.PROOF_FLOPS if solver is None or matrix.sparse else limits.INVERSE_ROWS**3 / 3
-    may_form = n <= limits.DENSE_ROWS or (matrix.whole and n**3 / 3 <= flops)
-    if not (may_form or (matrix.whole and matrix.sparse)):
+    may_form = n <= limits.DENSE_ROWS or (matrix.readable and n**3 / 3 <= flops)
+    if not (may_form or (matrix.readable and matrix.sparse)):
         return _estimate(matrix, ridge, spectrum, effort)
     host = to_host(matrix, ridge)
     sure = 0.0
@@ -251,7 +251,7 @@ def _search_on_host(
     if bound == 0:  # the worst case of rounding is far above its usual size
         error = float(np.finfo(np.float64).eps) * float(factorisation_error(n, facts))
         modelled = verified_lower_bound(partial(factor, error=error * norm), n)
-    if not matrix.whole:  # its entries were computed
+    if not matrix.readable:  # its entries were computed
         bound = 0.0
         modelled = modelled - eps * float(spectrum.backward_error)
     if max(lower, sure, modelled) > 0:

@@ -8,6 +8,7 @@ import math
 from .._core import limits
 from .._precond.choose import likely_steps
 from .facts import Facts
+from .question import Question
 
 
 def step_cost(facts: Facts, forms: int) -> float:
@@ -20,14 +21,21 @@ def step_cost(facts: Facts, forms: int) -> float:
     cached = facts.kind == "dense" and facts.entries <= limits.CACHED_ENTRIES
     columns = max(forms, limits.NARROW_COLUMNS // 2 if cached else limits.NARROW_COLUMNS)
     product = 2 * limits.FLOP_COST * facts.entries * columns
+    if facts.kind == "features":
+        product *= limits.THIN_PRODUCT_COST
     waking = limits.WAKING_COST if facts.entries > limits.WAKING_ENTRIES else 0
     return limits.STEP_COST + updates + product + waking + _forming_cost(facts)
 
 
-def steps_foreseen(facts: Facts, condition: float, rtol: float) -> float:
+def steps_foreseen(facts: Facts, condition: float | None, rtol: float | None) -> float:
     """The steps of one form, from a condition number. A clustered spectrum takes far fewer."""
-    steps = likely_steps(condition, max(rtol, facts.eps))
+    steps = likely_steps(condition or math.inf, max(rtol or 0, facts.eps))
     return min(steps, limits.DIRECT_MARGIN * facts.size) + 1
+
+
+def quadrature_cost(facts: Facts, question: Question) -> float:
+    """The cost of all the steps of all the forms."""
+    return steps_foreseen(facts, facts.condition, question.rtol) * step_cost(facts, question.forms)
 
 
 def direct_cost(facts: Facts, forms: int) -> float:
@@ -43,6 +51,17 @@ def direct_cost(facts: Facts, forms: int) -> float:
     each_row, each_entry = limits.SPARSE_SOLVE_COST
     band_entries = math.sqrt(facts.size * operations)
     return factor + forms * (each_row * facts.size + each_entry * band_entries)
+
+
+def selected_inversion_cost(facts: Facts, rival: float) -> float:
+    """The cost of selected inversion, or infinity if it is too great or surely above a `rival`."""
+    each_row, each_operation = limits.SELECTED_COST
+    if each_row * facts.size >= rival:  # so the matrix need not be examined
+        return math.inf
+    operations = facts.envelope_operations()
+    if operations > limits.SELECTED_FLOPS:
+        return math.inf
+    return each_row * facts.size + each_operation * operations
 
 
 def _forming_cost(facts: Facts) -> float:

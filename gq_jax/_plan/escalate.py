@@ -5,11 +5,13 @@ from collections.abc import Callable
 from functools import cache, partial
 from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 import numpy as np
+from jaxtyping import ArrayLike
 
 from .._certify.check import with_proof
-from .._certify.results import Bounds, Solution
+from .._certify.results import bounds_in
 from .._core.host import in_numpy
 from .._core.status import Status, code
 from .._gql.settings import USUAL, Settings
@@ -18,12 +20,13 @@ from .._operator.operator import Operator
 from .._precond.cholesky import contradicts_lambda_min
 from .._precond.low_rank import with_low_rank
 from .._precond.precondition import with_solver
+from .better import better_as_a_whole, better_of
 from .facts import facts_of, scaled
 from .plan import Method, Route, plan
 from .proof import verified
 from .question import Question
 
-Result = TypeVar("Result", bound=Bounds | Solution)
+Result = TypeVar("Result", bound=eqx.Module)
 
 
 @dataclasses.dataclass
@@ -58,6 +61,8 @@ def _run_plan(op: Operator, question: Question, call: Call[Result]) -> Result:
         wanted = None if result is None else _wanted(result, question, method.only_if_cut_short)
         if wanted is not None and not wanted.any():
             continue
+        if wanted is not None and question.joint:
+            wanted = np.True_
         if method.route == "host factor":
             assert call.on_host is not None
             found = call.on_host()
@@ -67,19 +72,21 @@ def _run_plan(op: Operator, question: Question, call: Call[Result]) -> Result:
             found = None
         if found is None:
             continue
-        result = found if result is None else _joined(result, found, wanted, method)
+        result = found if result is None else _joined(result, found, wanted, method, question.joint)
         if question.traced or not _wanted(result, question).any():
             break
     assert result is not None
     return result
 
 
-def _wanted(result: Bounds | Solution, question: Question, only_if_cut_short: bool = False) -> Any:
-    """Which forms another method may take. A step limit stands if it is the caller's."""
-    status = np.asarray(result.status)
+def _wanted(result: Any, question: Question, only_if_cut_short: bool = False) -> Any:
+    """Which forms another method may take. None goes past the caller's own `max_steps`."""
+    status = np.asarray(bounds_in(result).status)
+    if not status.any():
+        return np.False_
     cut_short = (status == code(Status.MAX_STEPS)) & question.is_automatic
-    rounded = status == code(Status.PRECISION_LIMIT)
-    return cut_short if only_if_cut_short else cut_short | rounded
+    at_precision_limit = status == code(Status.PRECISION_LIMIT)
+    return cut_short if only_if_cut_short else cut_short | at_precision_limit
 
 
 def _prepared(op: Operator, question: Question, route: Route) -> Operator | None:
@@ -121,43 +128,22 @@ def _run(
     return call.run(op, settings, limit)
 
 
-def _at_most(limit: Any, steps: int) -> Any:
+def _at_most(limit: ArrayLike, steps: int) -> Any:
     """The lesser of the two, in the type of `limit`, so that nothing is compiled again."""
     steps = min(steps, 2**30)
     return min(limit, steps) if isinstance(limit, int) else np.minimum(limit, steps)
 
 
-def _joined(earlier: Result, later: Result, wanted: Any, method: Method) -> Result:
-    """The better of two results for each form, with their steps added."""
+def _joined(earlier: Any, later: Any, wanted: Any, method: Method, joint: bool) -> Any:
+    """The better of two results, for each form or else as a whole.
+
+    Their steps are added, unless the later run repeated the earlier.
+    """
     iterates = method.route not in ("factor", "host factor")
-    best = better_of(earlier, later, wanted, trust_faults=iterates)
+    if joint:
+        best = better_as_a_whole(earlier, later, trust_faults=iterates)
+    else:
+        best = better_of(earlier, later, wanted, trust_faults=iterates)
     before = np.asarray(earlier.steps)
     taken = np.asarray(later.steps) + (0 if method.repeats else before)
     return jax.device_put(dataclasses.replace(best, steps=np.where(wanted, taken, before)))
-
-
-def better_of(earlier: Result, later: Result, wanted: Any, *, trust_faults: bool) -> Result:
-    """For each form, one of two concrete results as a whole, in NumPy.
-
-    The later is taken where it was wanted, and has settled the question or is no wider, unless it
-    would lose the certificate. A fault that it found stands if its faults are trusted. Those of a
-    factor are not, since it also fails on a singular matrix that quadrature can serve.
-    """
-    old, new = in_numpy((earlier, later))
-    gains = (new.status == Status.OK) | ~(_width(new) > _width(old))
-    gains &= new.certified | ~old.certified
-    faulty = new.status >= Status.BAD_SPECTRUM
-    taken = wanted & np.where(faulty, trust_faults | np.isinf(_width(old)), gains)
-
-    def pick(new_field: np.ndarray, old_field: np.ndarray) -> np.ndarray:
-        trailing = tuple(range(taken.ndim, new_field.ndim))
-        return np.where(np.expand_dims(taken, trailing), new_field, old_field)
-
-    return jax.tree.map(pick, new, old)
-
-
-def _width(result: Bounds | Solution) -> Any:
-    if isinstance(result, Solution):
-        return result.error
-    with np.errstate(invalid="ignore", over="ignore"):
-        return result.upper - result.lower

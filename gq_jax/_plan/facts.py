@@ -8,13 +8,13 @@ from typing import Literal, NamedTuple
 import numpy as np
 
 from .._core import limits
-from .._core.host import is_traced, remembered
+from .._core.host import cached_per_object, is_traced
 from .._core.scaling import epsilon
 from .._core.status import Status
 from .._matrices.matrix import Matrix
 from .._matrices.sharded import examining
 from .._operator.operator import Operator, working_spectrum
-from .._precond.cholesky import band_operations
+from .._precond.cholesky import band_operations, envelope_operations
 from .._precond.choose import can_factor, condition_of
 from .._precond.jacobi import diagonal_spread, with_jacobi
 
@@ -28,51 +28,76 @@ FirstBounds = Literal["plain", "preconditioned", "factor", "residuals"]
 class Facts(NamedTuple):
     """An operator, as the plan sees it.
 
-    The last three facts take work to find, so they are functions that are called only if needed.
+    The last four facts take work to find, so they are functions that are called only if needed.
     """
 
     kind: Kind
     size: int
     entries: float  # that one product reads
     eps: float
-    condition: float | None  # None if the spectrum is traced or has a fault
+    condition: float | None  # None if the spectrum is traced, has a fault or may reach zero
     backward_error: float = 1.0  # of a product, in units of eps times the norm
     first_bounds: FirstBounds = "plain"
     accurate_products: bool = True  # so that a residual knows more than quadrature does
+    readable: bool = True  # its entries are stored on one device, where the host can read them
     on_host: bool = False  # it is dense, and lies where LAPACK can read it
+    local: bool = False  # it is sparse and on a CPU, so work can keep to a vector's support
+    fits_dense: bool = False  # it may be held as one dense array
+    rank: int | None = None  # the number of its features
+    even_ridge: bool = True  # one ridge serves every row
+    faulty: bool = False  # a fault has been found in it
     factor_operations: Callable[[], float] = lambda: math.inf  # infinite if it cannot be factored
+    envelope_operations: Callable[[], float] = lambda: math.inf  # those of a sparse one, at most
     diagonal_spread: Callable[[], float] = lambda: 1.0
     scaled_condition: Callable[[], float] = lambda: math.inf  # with a unit diagonal
 
 
 def facts_of(op: Operator) -> Facts:
     """The facts of an operator, which may be traced."""
-    matrix = op.matrix
-    condition, backward_error = _conditioning(op)
-    return Facts(
-        kind=_kind(matrix),
-        size=op.size,
-        entries=matrix.cost,
-        eps=epsilon(op),
-        condition=condition,
-        backward_error=backward_error,
-        first_bounds=_first_bounds(op),
-        accurate_products=matrix.whole or (matrix.gathers and not matrix.sharded),
-        on_host=matrix.whole and matrix.on_cpu and not matrix.sparse,
+    return _quick_facts(op)._replace(
         factor_operations=partial(_factor_operations, op),
+        envelope_operations=partial(envelope_operations, op.matrix),
         diagonal_spread=partial(_diagonal_spread, op),
         scaled_condition=partial(_scaled_condition, op),
     )
 
 
-@remembered
+@cached_per_object
+def _quick_facts(op: Operator) -> Facts:
+    matrix = op.matrix
+    facts = Facts(
+        kind=_kind(matrix),
+        size=op.size,
+        entries=matrix.cost,
+        eps=epsilon(op),
+        condition=None,
+        first_bounds=_first_bounds(op),
+        accurate_products=matrix.readable or (matrix.cheap_entries and not matrix.sharded),
+        readable=matrix.readable,
+        on_host=matrix.readable and matrix.on_cpu and not matrix.sparse,
+        local=matrix.local,
+        fits_dense=matrix.fits_dense,
+        rank=matrix.rank,
+        even_ridge=op.ridge.ndim == 0,
+    )
+    spectrum = working_spectrum(op)
+    if is_traced(spectrum):
+        return facts
+    faulty = int(spectrum.status) != Status.OK
+    if faulty or not float(spectrum.lower) > 0:
+        return facts._replace(faulty=faulty)
+    backward_error = float(spectrum.backward_error) / float(spectrum.upper)
+    return facts._replace(condition=condition_of(spectrum), backward_error=backward_error)
+
+
+@cached_per_object
 def scaled(op: Operator) -> Operator:
     """A concrete operator with Jacobi's preconditioner, which scales it to a unit diagonal."""
     with examining(op.matrix):
         return with_jacobi(op)
 
 
-_diagonal_spread = remembered(diagonal_spread)
+_diagonal_spread = cached_per_object(diagonal_spread)
 
 
 def _kind(matrix: Matrix) -> Kind:
@@ -80,7 +105,7 @@ def _kind(matrix: Matrix) -> Kind:
         return "sparse" if matrix.sparse else "dense"
     if matrix.rank is not None:
         return "features" if matrix.rank < matrix.size else "dense"
-    return "kernel" if matrix.gathers else "function"
+    return "kernel" if matrix.cheap_entries else "function"
 
 
 def _first_bounds(op: Operator) -> FirstBounds:
@@ -91,16 +116,8 @@ def _first_bounds(op: Operator) -> FirstBounds:
     return "residuals" if op.preconditioner.spectrum is None else "preconditioned"
 
 
-@remembered
-def _conditioning(op: Operator) -> tuple[float | None, float]:
-    spectrum = working_spectrum(op)
-    if is_traced(spectrum) or int(spectrum.status) != Status.OK or not float(spectrum.lower) > 0:
-        return None, 1.0
-    return condition_of(spectrum), float(spectrum.backward_error) / float(spectrum.upper)
-
-
 def _scaled_condition(op: Operator) -> float:
-    return _conditioning(scaled(op))[0] or math.inf
+    return _quick_facts(scaled(op)).condition or math.inf
 
 
 def _factor_operations(op: Operator) -> float:

@@ -83,7 +83,7 @@ def _with_preconditioner(facts: Facts, question: Question) -> Iterator[Method]:
         yield _iteration(facts, question, "as given", "factor")._replace(repeats=True)
     else:
         yield from _with_residuals(facts, question, "as given")
-    if not facts.accurate_products:
+    if not facts.accurate_products and not question.joint:  # a true tie would make it run long
         yield _iteration(facts, question, "unpreconditioned", "none")
     yield from _last_resorts(facts, question, "as given")
 
@@ -131,7 +131,8 @@ def _with_residuals(facts: Facts, question: Question, route: Route) -> Iterator[
 def _last_resorts(facts: Facts, question: Question, tried: Route) -> Iterator[Method]:
     """Whichever of the matrix and its scaled form has not been tried."""
     if tried == "scaled":
-        yield _iteration(facts, question, "as given", "residuals")
+        if not question.joint:
+            yield _iteration(facts, question, "as given", "residuals")
     elif not question.prove and facts.diagonal_spread() > limits.UNEVEN_DIAGONAL:
         if facts.scaled_condition() < (facts.condition or math.inf):
             yield _iteration(facts, question, "scaled", "residuals")
@@ -160,7 +161,7 @@ def _steps(facts: Facts, question: Question, route: Route) -> float | None:
         condition = facts.condition
     else:
         return None
-    return None if condition is None else steps_foreseen(facts, condition, question.rtol or 0)
+    return None if condition is None else steps_foreseen(facts, condition, question.rtol)
 
 
 def _patience(facts: Facts, question: Question, route: Route) -> int | None:
@@ -169,8 +170,8 @@ def _patience(facts: Facts, question: Question, route: Route) -> int | None:
     Zero means that the factor comes first, and None that quadrature runs to its end.
 
     A forecast of the steps can be far too high, so it is trusted only where a trial would be
-    too short to show anything. Otherwise quadrature gets what the factor would cost, or half of
-    that if it is likely to lose. The call then costs at most three times the better of the two.
+    too short to show anything. Otherwise quadrature gets most of what the factor would cost, or
+    half if it is likely to lose. The call then costs at most three times the better of the two.
     """
     step = step_cost(facts, question.forms)
     steps = _steps(facts, question, route)
@@ -183,7 +184,7 @@ def _patience(facts: Facts, question: Question, route: Route) -> int | None:
     if math.isinf(direct):
         return None
     may_skip_trial = facts.size > limits.DIRECT_ROWS and route == "as given"
-    trial = direct + limits.METHOD_COST
+    share = limits.TRIAL_SHARE
     if steps is None:
         if may_skip_trial and question.traced and question.forms >= facts.size / 4:
             return 0  # a factor costs so many forms only a few steps
@@ -193,7 +194,8 @@ def _patience(facts: Facts, question: Question, route: Route) -> int | None:
         shortest = limits.SPARSE_TRIAL_STEPS if facts.kind == "sparse" else limits.TRIAL_STEPS
         if may_skip_trial and direct < shortest * step:
             return 0
-        trial /= 2
+        share = 1 / 2
+    trial = share * (direct + limits.METHOD_COST)
     return math.ceil(max(trial, least_trial) / step)
 
 

@@ -16,7 +16,7 @@ def verified(op: Operator, vectors: tuple[Any, ...]) -> tuple[Operator, Any]:
 
     The second is None, after a warning, if no proof can apply.
     """
-    if not op.matrix.whole:
+    if not op.matrix.readable:
         return op, _no_proof("the matrix is not stored, dense or sparse, on one device")
     if not is_traced(op) and not float(op.spectrum.verified) > 0:
         found = _searched_again(op)

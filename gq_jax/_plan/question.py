@@ -18,6 +18,7 @@ class Question(NamedTuple):
     prove: bool = False
     limited: bool = False  # the caller gave `max_steps` or `reorthogonalize`
     traced: bool = False  # no result can be read, so one program must do everything
+    joint: bool = False  # one question is asked of all the forms, so they stay open together
 
     @property
     def may_factor(self) -> bool:
@@ -38,12 +39,13 @@ def ask(
     method: Any = "auto",
     prove: bool = False,
     limited: bool = False,
+    joint: bool = False,
 ) -> Question:
     """The question of a call that reads these `arrays`, any of which may be traced."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, but is {method!r}.")
     traced = is_traced(arrays, rtol) or under_jit()
-    return Question(forms, _usual(rtol), method, prove, limited, traced)
+    return Question(forms, _usual(rtol), method, prove, limited, traced, joint)
 
 
 def _usual(rtol: Any) -> float | None:

@@ -4,15 +4,17 @@ from typing import cast
 
 import equinox as eqx
 import jax
+import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.host import remembered
+from .._core.host import cached_per_object
 from .._core.scaling import epsilon, exponent, power
 from .._factor.dense import DenseFactor, shifted_cholesky
 from .._factor.sparse import SparseFactor, envelope
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import Columns
+from .._matrices.sparse import links_of
 from .._operator.operator import Operator, Preconditioner, Spectrum
 
 
@@ -62,7 +64,12 @@ def contradicts_lambda_min(spectrum: Spectrum, M: Preconditioner | None) -> Bool
     return too_small & (least > 16 * epsilon(least) * spectrum.upper)
 
 
-@remembered
+@cached_per_object
 def band_operations(matrix: Matrix) -> float:
     """The operations that a concrete sparse matrix takes to factor, at worst: as a band."""
     return matrix.size * float(envelope(matrix.to_host()).max()) ** 2
+
+
+def envelope_operations(matrix: Matrix) -> float:
+    """A closer bound on them, from how far each row reaches in that band."""
+    return float(np.sum(envelope(links_of(matrix)) ** 2))

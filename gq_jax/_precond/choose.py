@@ -1,9 +1,9 @@
 """Choosing a preconditioner, and whether a complete factor is cheap."""
 
 import math
-from typing import Any
 
 import numpy as np
+import scipy.sparse
 import scipy.sparse.csgraph
 
 from .._core import limits
@@ -50,8 +50,8 @@ def can_factor(op: Operator) -> bool:
     matrix = op.matrix
     if matrix.sparse:
         return matrix.local and not is_traced(op) and band_operations(matrix) <= limits.BAND_FLOPS
-    rows = limits.INVERSE_ROWS if matrix.whole else limits.DENSE_ROWS
-    return matrix.gathers and not matrix.sharded and matrix.formable(rows)
+    rows = limits.INVERSE_ROWS if matrix.readable else limits.DENSE_ROWS
+    return matrix.cheap_entries and not matrix.sharded and matrix.formable(rows)
 
 
 def condition_of(spectrum: Spectrum) -> float:
@@ -65,7 +65,7 @@ def likely_steps(condition: float, rtol: float) -> float:
     return math.sqrt(condition) * math.log(2 / min(rtol, 1)) / 4
 
 
-def _diameter(host: Any) -> int:
+def _diameter(host: scipy.sparse.csr_array) -> int:
     """The hops from the last node that a search reaches back to its first: a rough diameter."""
     first = int(np.argmax(np.diff(host.indptr)))
     order, parents = scipy.sparse.csgraph.breadth_first_order(host, first)

@@ -9,6 +9,7 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 
 from .._core import limits
 from .._inputs import as_csr
@@ -28,7 +29,7 @@ class ApproximateInverse(Preconditioner):
         return self.upper.one_way(self.lower.one_way(columns))
 
 
-def approximate_inverse(host: Any, dtype: Any) -> ApproximateInverse:
+def approximate_inverse(host: Any, dtype: DTypeLike) -> ApproximateInverse:
     """Build G from a SciPy matrix with a positive diagonal."""
     n = host.shape[0]
     scale = scipy.sparse.diags_array(host.diagonal() ** -0.5)

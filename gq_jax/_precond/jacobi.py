@@ -32,7 +32,7 @@ def _exact(least: Array, greatest: Array) -> Spectrum:
 
 def diagonal_spread(op: Operator) -> float:
     """The greatest diagonal entry over the least, or one if they cannot be read at once."""
-    if not op.matrix.whole or is_traced(op):
+    if not op.matrix.readable or is_traced(op):
         return 1.0
     with examining(op.matrix):
         matrix = in_numpy(op.matrix) if suits_numpy(op.matrix) else op.matrix
@@ -55,7 +55,7 @@ def with_jacobi(source: Operator) -> Operator:
     ridge = op.ridge * squares
     found = find_spectrum(scaled, ridge, ridge_is_floor=op.ridge_is_floor, effort=effort)
     weights = op.spectrum.backward_error
-    if op.matrix.whole:  # rounding scales with each entry
+    if op.matrix.readable:  # rounding scales with each entry
         backward_error = 1.5 * found.backward_error
         known = known._replace(backward_error=backward_error)
         weights = backward_error / squares

@@ -76,7 +76,7 @@ def low_rank(op: Operator, rank: int) -> DiagonalPlusLowRank:
     return DiagonalPlusLowRank(spectrum, factor, own.backward_error)
 
 
-def require_room(rank: int, size: int, dtype: Any) -> None:
+def require_room(rank: int, size: int, dtype: np.dtype) -> None:
     """Refuse a factor that is too large to keep."""
     each = size * dtype.itemsize
     if rank * each > limits.KEPT_BYTES:

@@ -10,6 +10,7 @@ from typing import Any, NamedTuple
 import equinox as eqx
 import numpy as np
 import scipy.sparse
+from jax.typing import DTypeLike
 from jaxtyping import Array, Float
 
 from .._core import limits
@@ -64,12 +65,13 @@ def is_installed() -> bool:
     return importlib.util.find_spec("pyamg") is not None
 
 
-def multigrid(host: Any, dtype: Any) -> Multigrid:
+def multigrid(host: scipy.sparse.csr_array, dtype: DTypeLike) -> Multigrid:
     """The hierarchy of a SciPy matrix: classical if no link is positive, else by aggregation."""
     if not is_installed():
         raise ImportError("The 'amg' preconditioner needs pyamg: pip install pyamg.")
     pyamg = importlib.import_module("pyamg")
-    host.indices, host.indptr = host.indices.astype(np.int32), host.indptr.astype(np.int32)
+    host.indices = host.indices.astype(np.int32)
+    host.indptr = host.indptr.astype(np.int32)
     options = {"max_coarse": limits.COARSEST_ROWS, "presmoother": None, "postsmoother": None}
     if is_z_matrix(host):
         found = pyamg.ruge_stuben_solver(host, max_levels=20, **options).levels

@@ -86,7 +86,8 @@ def precondition(
     op = dataclasses.replace(build(op, effort=effort), preconditioner=None)
     # Concrete inputs are examined on the host even when the caller is being traced.
     with examining(op.matrix):
-        report(op.spectrum.status if name in KINDS[2:] else 0)
+        if name not in (None, "jacobi", "low_rank"):  # those three carry a fault in a status
+            report(op.spectrum.status)
         name = choose_kind(op) if name == "auto" else name
         if name is None:
             op = with_given(op, kind, lambda_min, lambda_max)
@@ -121,17 +122,15 @@ _apply = jax.jit(lambda made, columns: made.for_run().solve(columns))
 
 def _solver(op: Operator, name: str) -> Preconditioner:
     matrix = op.matrix
-    if name == "cholesky" and not (matrix.sparse and matrix.whole and not is_traced(op)):
-        if matrix.sharded or not (
-            matrix.whole and not matrix.sparse or matrix.formable(limits.INVERSE_ROWS)
-        ):
+    if name == "cholesky" and not (matrix.sparse and matrix.readable and not is_traced(op)):
+        if matrix.sharded or not matrix.fits_dense:
             raise ValueError(
                 f"Only a stored dense matrix, a concrete sparse one, or one of at most "
                 f"{limits.INVERSE_ROWS:,} rows on one device can be factored. For features or a "
                 "kernel with a ridge, use gq.precondition(op, 'low_rank')."
             )
         return dense_cholesky(op)
-    if not (matrix.sparse and matrix.whole) or is_traced(op):
+    if not (matrix.sparse and matrix.readable) or is_traced(op):
         raise ValueError(
             f"{name!r} is built on the host from a sparse matrix on one device. Pass a SciPy "
             "matrix, outside jit and grad, or use 'auto'."

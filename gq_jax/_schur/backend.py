@@ -12,7 +12,7 @@ from typing import Any, ClassVar, NamedTuple
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.buffers import fetch, get, put
 from .._core.scaling import epsilon
@@ -35,7 +35,7 @@ class Kernel(NamedTuple):
     weights: Int[Array, " nnz"] | None = None  # for the support backend's Gershgorin radii
     shift: Float[Array, ""] | None = None  # scaled: added to the diagonal of undecided members
 
-    def _nodes(self, error: Array, trace: Any) -> Nodes:
+    def _nodes(self, error: Array, trace: ArrayLike) -> Nodes:
         least = self.op.spectrum.lower * self.unit
         least = jnp.maximum(least, self.ridge - 2 * epsilon(least) * trace)
         evenness = self.evenness * jnp.clip(trace, epsilon(least), 1)
@@ -99,12 +99,13 @@ class Backend(eqx.Module):
     """Bounds on Schur complements. The defaults are for vectors that are used whole."""
 
     kernel: Kernel
-    takes_turns: ClassVar[bool] = False  # chains run one after another, and not side by side
+    sequential: ClassVar[bool] = False  # chains run one after another, and not side by side
     scalar: ClassVar[bool] = False  # its loops go entry by entry, which suits only a CPU
     wide: bool = eqx.field(static=True, default=False, kw_only=True)  # columns are nearly free
-    # Each test of a loop waits for the host; and no other chain shares that wait.
-    waits: bool = eqx.field(static=True, default=False, kw_only=True)
-    spurts: bool = eqx.field(static=True, default=False, kw_only=True)
+    # Each test of a loop waits for the host.
+    syncs_with_host: bool = eqx.field(static=True, default=False, kw_only=True)
+    # No other chain shares that wait, so moves that need no product run first, in one loop.
+    defers_loops: bool = eqx.field(static=True, default=False, kw_only=True)
     # The call is run where it is made, so no other device's version of it need be traced.
     eager: bool = eqx.field(static=True, default=False, kw_only=True)
 
@@ -120,7 +121,7 @@ class Backend(eqx.Module):
 
     def peek(self, array: Array, i: Array) -> Array:
         """An entry of a mask or of a list of items, which may be about to change."""
-        return fetch(array, i) if self.takes_turns else get(array, i)
+        return fetch(array, i) if self.sequential else get(array, i)
 
     def subset(self, mask: Bool[Array, " n"]) -> Subset:
         """Take up a set."""
@@ -174,14 +175,14 @@ class Backend(eqx.Module):
     def step(self, query: Query, work: Work, bracket: Bracket) -> tuple[Work, Bracket]:
         """One iteration of GQL, on this backend's vectors."""
         work = self.multiply(query, work, bracket.steps == 0)
-        r, p, scalars = conjugate(InUse(self, work.used), bracket.rules.rr, *work[:3])
+        r, p, scalars = conjugate(InUse(self, work.used), bracket.rules.rr, work.r, work.p, work.q)
         work = work._replace(r=r, p=p)
         depth = self.depth(work.used)
         rest = self.remainder(query, work)
         return work, tighten(bracket, scalars, self.nodes(query, work), depth, remainder=rest)
 
     def local_bracket(
-        self, rr: Array, lower: Array, upper: Any, depth: Any, nodes: Nodes
+        self, rr: Array, lower: Array, upper: ArrayLike, depth: ArrayLike, nodes: Nodes
     ) -> Bracket:
         """Step zero, tightened by the backend's own bounds, which are sums as long as `rr`."""
         bracket = first_bracket(rr, nodes, depth)
@@ -209,6 +210,6 @@ class InUse(NamedTuple):
         return self.backend.sweep(self.used, change, target)
 
 
-def explained(u: Array, diagonal: Array) -> Array:
+def single_form(u: Array, diagonal: Array) -> Array:
     """The forms of single members. That of the whole set is at least as great."""
     return u * u / jnp.maximum(diagonal, jnp.finfo(u.dtype).tiny)

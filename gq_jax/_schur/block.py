@@ -16,6 +16,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Float, Int
 
 from .._core.buffers import put
+from .._core.control import again_if
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._factor.dense import cholesky
@@ -72,8 +73,8 @@ class BlockBackend(Backend):
     def changed(self, subset: Subset, item: Array, was: Array, now: Array) -> Subset:
         """`include`, however worn the inverse then is."""
 
-        def change(carry: tuple[Block, Array]) -> tuple[Block, Array]:
-            items, values, inverse, wear = carry[0]
+        def change(block: Block) -> Block:
+            items, values, inverse, wear = block
             slot = jnp.argmax(items == jnp.where(now, -1, item))
             here = jnp.arange(self.slots) == slot
             items = jnp.where(here, jnp.where(now, item, -1), items)
@@ -89,18 +90,19 @@ class BlockBackend(Backend):
             own = self.kernel.diagonal[item]
             loss = 100 * epsilon(own) * jnp.where(now, own / pivot, own * pivot) ** 2
             wear += 1 / (8 * self.slots + 64) + jnp.fmin(loss, 32 / self.slots)
-            return Block(items, values, inverse, wear), jnp.array(False)
+            return Block(items, values, inverse, wear)
 
-        carry = (subset.notes, was != now)
-        if self.waits:
-            block = jax.tree.map(partial(jnp.where, carry[1]), change(carry)[0], carry[0])
-        else:  # a loop of no or one pass stands for a branch, which `vmap` would always take
-            block = lax.while_loop(lambda carry: carry[1], change, carry)[0]
+        old = subset.notes
+        if self.syncs_with_host:
+            block = jax.tree.map(partial(jnp.where, was != now), change(old), old)
+        else:
+            block = again_if(was != now, change, old)
         return Subset(put(subset.mask, item, now), block)
 
     def refreshed(self, subset: Subset) -> Subset:
         """The same set, with its inverse computed afresh if that is worn."""
-        block = lax.while_loop(Block.is_worn, lambda b: self._inverted(*b[:2]), subset.notes)
+        invert = lambda block: self._inverted(block.items, block.values)
+        block = lax.while_loop(Block.is_worn, invert, subset.notes)
         return Subset(subset.mask, block)
 
     def _restrict(self, query: Query, vector: Array) -> Array:

@@ -11,7 +11,15 @@ from jax import lax
 from jax.custom_batching import sequential_vmap
 
 from .._core import limits
-from .._core.host import as_arrays, fixed, in_numpy, is_traced, namespace, remembered, under_jit
+from .._core.host import (
+    as_arrays,
+    cached_per_object,
+    detached,
+    in_numpy,
+    is_traced,
+    namespace,
+    under_jit,
+)
 from .._core.mesh import accelerator_forced
 from .._core.padding import padded
 from .._core.scaling import power
@@ -63,7 +71,7 @@ def as_kernel(L: Any) -> Kernel:
 
 def _kernel(L: Any) -> Kernel:
     op = build(L, effort="prove" if is_sparse(L) else "survey")
-    op = fixed(dataclasses.replace(op, preconditioner=None))
+    op = detached(dataclasses.replace(op, preconditioner=None))
     with examining(op.matrix), np.errstate(all="ignore"):
         on_host = suits_numpy(op.matrix, op)
         facts = as_arrays(_describe(in_numpy(op))) if on_host else _describe_on_device(op)
@@ -74,8 +82,8 @@ def _kernel(L: Any) -> Kernel:
     return kernel
 
 
-_kept_kernel = remembered(_kernel)
-_grown: Any = remembered(lambda _: [])
+_kept_kernel = cached_per_object(_kernel)
+_grown: Any = cached_per_object(lambda _: [])
 
 
 def padded_kernel(kernel: Kernel, *others: Any) -> Kernel:
@@ -99,10 +107,10 @@ def choose_backend(kernel: Kernel, most: int | None = None, *, large: bool = Fal
     on_cpu = kernel.op.matrix.on_cpu and not accelerator_forced()
     if matrix.local:
         return SupportBackend(kernel, eager=not (is_traced(kernel) or under_jit()))
-    if matrix.gathers and most is not None and most <= limits.BLOCK_ITEMS:
-        return BlockBackend(kernel, max(min(most, matrix.size), 1), waits=not on_cpu)
+    if matrix.cheap_entries and most is not None and most <= limits.BLOCK_ITEMS:
+        return BlockBackend(kernel, max(min(most, matrix.size), 1), syncs_with_host=not on_cpu)
     tiled_rows = limits.TILED_ROWS_CPU if on_cpu else limits.TILED_ROWS_ACCELERATOR
-    tiles_pay = matrix.gathers and not (large and matrix.rank)
+    tiles_pay = matrix.cheap_entries and not (large and matrix.rank)
     if tiles_pay and matrix.size > tiled_rows and (on_cpu or not matrix.stored):
         return TileBackend(kernel)
     return MaskedBackend(kernel, wide=not on_cpu)
@@ -116,9 +124,9 @@ def run_on(backend: Backend, algorithm: Callable[..., Any], *args: Any, alone: b
     """
     if backend.wide and not alone:
         backend = MaskedBackend(backend.kernel)
-    if backend.waits:
-        backend = dataclasses.replace(backend, spurts=alone)
-    if not backend.takes_turns:
+    if backend.syncs_with_host:
+        backend = dataclasses.replace(backend, defers_loops=alone)
+    if not backend.sequential:
         return algorithm(backend, *args)
     in_turn = sequential_vmap(lambda pair: algorithm(pair[0], *pair[1]))
     if not backend.scalar or backend.eager:

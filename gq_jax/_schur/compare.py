@@ -9,7 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core.buffers import get
-from .._core.interval import Interval, apart, weighed
+from .._core.interval import Interval, apart, monotone_image
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._gql.bracket import Bracket, estimate
@@ -161,7 +161,7 @@ def outweighs(
 
     def intervals(*brackets: Bracket) -> list[Interval]:
         pairs = zip(sides, brackets, strict=True)
-        return [weighed(schur_interval(backend, s.query.item, b), s.weigh) for s, b in pairs]
+        return [monotone_image(schur_interval(backend, s.query.item, b), s.weigh) for s, b in pairs]
 
     a, b = narrow_both(
         backend, (left.query, right.query), (left.work, right.work), intervals, apart, limit

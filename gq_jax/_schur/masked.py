@@ -8,7 +8,7 @@ from jaxtyping import Array
 from .._gql.bracket import Bracket
 from .._gql.rules import Nodes
 from .._operator import operator
-from .backend import Backend, Query, Work, explained
+from .backend import Backend, Query, Work, single_form
 
 
 class MaskedBackend(Backend):
@@ -23,7 +23,7 @@ class MaskedBackend(Backend):
         return 0 if undecided is None or shift is None else jnp.where(undecided, shift, 0)
 
     def nodes(self, query: Query, work: Work) -> Nodes:
-        if not (self.kernel.op.matrix.stored or self.kernel.op.matrix.gathers):
+        if not (self.kernel.op.matrix.stored or self.kernel.op.matrix.cheap_entries):
             return self.kernel.nodes  # a function's rounding need not follow the mask
         present = self._present(query)
         return self.kernel.nodes_within(present.sum(), self.kernel.diagonal.sum(where=present))
@@ -31,7 +31,7 @@ class MaskedBackend(Backend):
     def begin(self, query: Query, work: Work) -> tuple[Work, Bracket]:
         row = self.kernel.op.matrix.row(query.item)
         u = jnp.where(self._present(query), row * self.kernel.unit, 0)
-        lower = explained(u, self.kernel.diagonal + self._shifts(query)).max()
+        lower = single_form(u, self.kernel.diagonal + self._shifts(query)).max()
         nodes = self.nodes(query, work)
         depth = self.depth(work.used)
         bracket = self.local_bracket(jnp.sum(u * u), lower, jnp.inf, depth, nodes)

@@ -17,7 +17,7 @@ from .backend import Backend
 _MUST_ASK = jax.__version_info__[:2] < (0, 12)
 
 
-def _glance(leaf: Array) -> Array:
+def _first_entry(leaf: Array) -> Array:
     if jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key):
         leaf = jax.random.key_data(leaf)
     return leaf.ravel()[0].astype(bool)
@@ -41,8 +41,8 @@ def natively(backend: Backend, loop: Callable[..., Any], *args: Any) -> Any:
     @jax.jit
     def call(*args: Any) -> tuple[Array, Any]:
         # XLA aborts on such a call if a parameter is unused, so one result reads them all.
-        return jnp.stack([_glance(leaf) for leaf in jax.tree.leaves(args)]), loop(*args)
+        return jnp.stack([_first_entry(leaf) for leaf in jax.tree.leaves(args)]), loop(*args)
 
-    glances, result = call(*args)
-    glances = set_xla_metadata(glances, xla_cpu_small_call="true", inlineable="false")
-    return jax.lax.optimization_barrier((glances, result))[1]
+    first_entries, result = call(*args)
+    first_entries = set_xla_metadata(first_entries, xla_cpu_small_call="true", inlineable="false")
+    return jax.lax.optimization_barrier((first_entries, result))[1]

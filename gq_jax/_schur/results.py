@@ -1,11 +1,9 @@
 """What every run of decisions about a subset reports."""
 
-from typing import Any
-
 import equinox as eqx
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .._core.host import is_traced
 from .._core.status import Status
@@ -51,7 +49,7 @@ class Decisions(eqx.Module):
 
 
 def decision_fields(
-    mask: Array, stats: Statistics, steps: Any
+    mask: Array, stats: Statistics, steps: ArrayLike
 ) -> tuple[Array, Array, Array, Array]:
     """The fields of `Decisions`, from statistics over `steps` of them."""
     return (

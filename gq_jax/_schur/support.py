@@ -20,7 +20,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Int
+from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._core.buffers import ZERO, get, put
 from .._core.padding import on_device
@@ -29,7 +29,7 @@ from .._gql.bracket import Bracket
 from .._gql.rules import Nodes
 from .._linalg.gershgorin import dominance
 from .._operator.operator import to_host
-from .backend import Backend, Query, Subset, Work, explained
+from .backend import Backend, Query, Subset, Work, single_form
 
 FULL_RADIUS = 2**29  # radii are integers, so that adding and removing an item leaves no rounding
 
@@ -41,6 +41,9 @@ class Reach(NamedTuple):
     seen: Int[Array, " n"]  # one more than the item's place in `items`, or zero
     sums: Array  # a product, by item. Entries of items that are not reached mean nothing.
     expanded: Int[Array, ""]  # this many have had all their neighbours reached
+
+
+Reaching = tuple[Array, Array, Array, Array]  # the first three of those, and the number of items
 
 
 def scalar_error(op: Any) -> Array:
@@ -70,7 +73,7 @@ class SupportBackend(Backend):
     """Its subsets note the radii, and its workspaces a `Reach`."""
 
     trusted: Bool[Array, ""] | None = None  # false when the radii that it is given may be stale
-    takes_turns = scalar = True
+    sequential = scalar = True
 
     @property
     def matrix(self) -> Any:
@@ -80,7 +83,9 @@ class SupportBackend(Backend):
     def weights(self) -> Any:
         return self.kernel.weights
 
-    def over_row(self, row: Array, body: Callable[..., Any], carry: Any, when: Any = True) -> Any:
+    def over_row(
+        self, row: Array, body: Callable[..., Any], carry: Any, when: ArrayLike = True
+    ) -> Any:
         """Call `body(entry, column, carry)` for each entry of a row."""
         indptr, _, columns = self.matrix.pattern
         first = get(indptr, row)
@@ -131,7 +136,7 @@ class SupportBackend(Backend):
         shift = self.kernel.shift
         return 0 if undecided is None or shift is None else jnp.where(get(undecided, j), shift, 0)
 
-    def _between(self, query: Query, j: Array, less: Any = 0) -> tuple[Array, Array]:
+    def _between(self, query: Query, j: Array, less: ArrayLike = 0) -> tuple[Array, Array]:
         """Entry j of two diagonal matrices that enclose the submatrix, its radius `less` some."""
         own = get(self.kernel.diagonal, j)
         shift = self._shift(query, j)
@@ -156,10 +161,10 @@ class SupportBackend(Backend):
             if self.weights is None:
                 below = self._between(query, j)[0]
                 own = get(self.kernel.diagonal, j)
-                lower = jnp.maximum(lower, explained(u, own + self._shift(query, j)))
+                lower = jnp.maximum(lower, single_form(u, own + self._shift(query, j)))
             else:
                 below, above = self._between(query, j, jnp.where(counted, get(self.weights, k), 0))
-                lower += explained(u, above)
+                lower += single_form(u, above)
             return rr + u * u, lower, upper + _over(u, below)
 
         rr, lower, upper = self.over_row(item, add, (jnp.zeros_like(self.kernel.unit),) * 3)
@@ -186,7 +191,9 @@ class SupportBackend(Backend):
         nodes = self.kernel.nodes
         return self.sweep(work.used, add, jnp.zeros_like(nodes.left)) * (nodes.least / nodes.left)
 
-    def reach_from(self, query: Query, row: Array, weight: Array, carry: Any, when: Any) -> Any:
+    def reach_from(
+        self, query: Query, row: Array, weight: Array, carry: Reaching, when: ArrayLike
+    ) -> Reaching:
         """Add a multiple of a row to the sums, and list the members that it reaches first."""
 
         add = lambda k, j, carry: self.reach(query, j, weight * get(self.matrix.values, k), carry)
@@ -196,7 +203,7 @@ class SupportBackend(Backend):
         """Whether item j is in the query's submatrix."""
         return get(query.subset.mask, j) & (j != query.absent)
 
-    def reach(self, query: Query, j: Array, term: Array, carry: Any) -> Any:
+    def reach(self, query: Query, j: Array, term: Array, carry: Reaching) -> Reaching:
         """Add a term to the sum of item j, and list that item if it is a member newly reached."""
         items, seen, sums, count = carry
         old = get(seen, j)
@@ -205,11 +212,11 @@ class SupportBackend(Backend):
         total = jnp.where(new, 0, get(sums, j)) + term
         return put(items, count, j), seen, put(sums, j, total), count + new.astype(np.int32)
 
-    def seed(self, query: Query, carry: Any, when: Any) -> Any:
+    def seed(self, query: Query, carry: Reaching, when: ArrayLike) -> Reaching:
         """Reach the entries of the query's vector."""
         return self.reach_from(query, query.item, self.kernel.unit, carry, when)
 
-    def restart(self, query: Query, work: Work, first: Any) -> Work:
+    def restart(self, query: Query, work: Work, first: ArrayLike) -> Work:
         """When `first`, forget the last form and set `r = p = u`."""
         items, seen, sums, expanded = work.notes
         forget = lambda place, seen: put(seen, get(items, place), 0)
@@ -217,7 +224,7 @@ class SupportBackend(Backend):
         carry = (items, seen, sums, jnp.where(first, 0, work.used))
         items, seen, sums, count = self.seed(query, carry, first)
 
-        def copy(place: Array, carry: Any) -> Any:
+        def copy(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             r, p, sums = carry
             j = get(items, place)
             r = put(r, place, get(sums, j))
@@ -242,7 +249,7 @@ class SupportBackend(Backend):
             )
             return self.over_row(get(items, place), add, sums)
 
-        def spread_outwards(place: Array, carry: Any) -> Any:
+        def spread_outwards(place: Array, carry: Reaching) -> Reaching:
             return self.reach_from(query, get(carry[0], place), get(p, place) * unit, carry, True)
 
         sums = self.sweep(expanded, spread_inside, sums)
@@ -251,7 +258,7 @@ class SupportBackend(Backend):
         blank = lambda place, pair: (put(pair[0], place, 0), put(pair[1], place, 0))
         r, p = lax.fori_loop(known, count, blank, (r, p))
 
-        def collect(place: Array, carry: Any) -> Any:
+        def collect(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             q, sums = carry
             j = get(items, place)
             shift = (get(ridge, j) if ridge.ndim else ridge) * unit + self._shift(query, j)

@@ -17,7 +17,7 @@ from .._core.buffers import ZERO, get, put
 from .._core.reductions import matmul
 from .._gql.bracket import Bracket
 from .._gql.rules import Nodes
-from .backend import Backend, Query, Subset, Work, explained
+from .backend import Backend, Query, Subset, Work, single_form
 
 TILE = 64
 
@@ -33,7 +33,7 @@ class Roster(NamedTuple):
 class TileBackend(Backend):
     """Its subsets note a `Roster`, and its workspaces the members' trace."""
 
-    takes_turns = True
+    sequential = True
 
     @property
     def length(self) -> int:
@@ -81,12 +81,12 @@ class TileBackend(Backend):
     def begin(self, query: Query, work: Work) -> tuple[Work, Bracket]:
         items, _, count = query.subset.notes
 
-        def load(place: Array, carry: Any) -> Any:
+        def load(place: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
             r, p, rr, lower, trace = carry
             members = self.read(items, place)
             u = self._restrict(query, place, self.kernel.op.matrix.entries(query.item, members))
             own = self.kernel.diagonal[members]
-            lower = jnp.maximum(lower, explained(u, own).max())
+            lower = jnp.maximum(lower, single_form(u, own).max())
             trace += jnp.sum(own, where=place + jnp.arange(TILE, dtype=np.int32) < count)
             return (
                 self.write(r, place, u),

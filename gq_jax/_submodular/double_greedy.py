@@ -12,18 +12,20 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 from jaxtyping import Array, ArrayLike
 
 from .. import _inputs as inputs
-from .._core import limits
 from .._core.buffers import ZERO, get
+from .._core.control import loop_while
 from .._core.host import is_traced
 from .._core.interval import Interval
 from .._core.padding import cropped, padded
 from .._core.status import Status, first_fault, report
+from .._plan.facts import facts_of
+from .._plan.question import Question
+from .._plan.subsets import double_greedy_budget
 from .._schur.arguments import as_uniforms, decision_limit
-from .._schur.backend import Backend, Query, Subset
+from .._schur.backend import Backend, Query, Subset, Work
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
 from .._schur.compare import Side, Statistics, outweighs
 from .._schur.lookahead import block_length, settle_block
@@ -91,23 +93,19 @@ def for_dropping(p: Any, variance: Any, xp: Any = jnp) -> Any:
 
 
 def _by_cheapest_method(backend: Backend, uniforms: Array, max_steps: int | None) -> Decisions:
-    """The one choice of method: bounds, unless a small kernel on a CPU is eliminated sooner.
-
-    What a sparse kernel's bounds cost is found by trying them, on a budget.
-    """
+    """The result from bounds while they keep to the plan's budget, and else from elimination."""
     limit = decision_limit(backend, max_steps)
-    n = backend.size
-    may_factor = backend.takes_turns and n <= limits.INVERSE_ROWS and max_steps is None
-    if may_factor and not is_traced(backend, uniforms):
-        if backend.scalar:
-            entries = max(limits.ELIMINATION_ENTRIES * n**3, limits.FREE_ENTRIES)
-            each_row = backend.kernel.op.matrix.cost / n + 4  # with its place in the vectors
-            budget = np.float32(entries / each_row / n)
-            result, finished = _in_bucket(backend, uniforms, limit, budget)
-            if finished:
-                return result
-        if result := _by_elimination(backend, uniforms):
+    # Where vectors are multiplied whole, the kernel is tiny or lies on an accelerator.
+    method = "auto" if backend.sequential else "gql"
+    traced = is_traced(backend, uniforms)
+    question = Question(method=method, limited=max_steps is not None, traced=traced)
+    budget = double_greedy_budget(facts_of(backend.kernel.op), question)
+    if 0 < budget < math.inf:
+        result, finished = _in_bucket(backend, uniforms, limit, np.float32(budget))
+        if finished:
             return result
+    if budget < math.inf and (result := _by_elimination(backend, uniforms)):
+        return result
     return _in_bucket(backend, uniforms, limit, np.float32(np.inf))[0]
 
 
@@ -129,7 +127,7 @@ def _by_elimination(backend: Backend, uniforms: Array) -> Decisions | None:
     def keeps(i: Any, given_small: Any, given_large: Any, xp: Any = _ONE_NUMBER) -> Any:
         return for_dropping(p[i], given_large, xp) <= for_adding(p[i], given_small, xp)
 
-    if (found := eliminate.sweep(backend.kernel.op, keeps)) is None:
+    if (found := eliminate.decide_all(backend.kernel.op, keeps)) is None:
         return None
     # Greater variances favour keeping, so the two extremes cover all that lies between them.
     for factor in (1 - found.error, 1 + found.error):
@@ -148,32 +146,32 @@ def _sweep(
     if p * gain(Y - i) > (1 - p) * gain(X + i), drop i from Y; else add i to X.
     """
 
-    def decide(carry: Any) -> Any:
-        i, small, large, (first, second), rows, stats = carry
+    def decide(
+        i: Array,
+        rows: Array,
+        small: Subset,
+        large: Subset,
+        works: tuple[Work, Work],
+        stats: Statistics,
+    ) -> tuple:
         p = get(uniforms, i)
-        drop = Side(Query(large, i, i), first, partial(for_dropping, p))
-        add = Side(Query(small, i, i), second, partial(for_adding, p))
+        drop = Side(Query(large, i, i), works[0], partial(for_dropping, p))
+        add = Side(Query(small, i, i), works[1], partial(for_adding, p))
         *work, dropped = outweighs(backend, drop, add, limit)
         small = backend.include(small, i, jnp.array(False), ~dropped.answer)
         large = backend.include(large, i, jnp.array(True), ~dropped.answer)
         reached = jnp.maximum(work[0].used, work[1].used).astype(rows.dtype)
         rows += dropped.products.astype(rows.dtype) * reached
-        return i + 1, small, large, tuple(work), rows, stats.add(dropped)
+        return i + 1, rows, small, large, tuple(work), stats.add(dropped)
 
-    def goes_on(carry: Any) -> Array:
-        allowed = budget * (carry[0] + backend.size // 32 + 1).astype(budget.dtype)
-        return (carry[0] < backend.size) & (carry[-2] <= allowed)
+    def goes_on(i: Array, rows: Array, *_: object) -> Array:
+        allowed = budget * (i + backend.size // 32 + 1).astype(budget.dtype)
+        return (i < backend.size) & (rows <= allowed)
 
     works = (backend.workspace(), backend.workspace())
-    carry = (
-        ZERO,
-        small,
-        large,
-        works,
-        jnp.zeros_like(budget),
-        Statistics.empty(backend.kernel.fault),
-    )
-    decided, small, *_, stats = lax.while_loop(goes_on, decide, carry)
+    stats = Statistics.empty(backend.kernel.fault)
+    start = (ZERO, jnp.zeros_like(budget), small, large, works, stats)
+    decided, _, small, *_, stats = loop_while(goes_on, decide, *start)
     return decided, small.mask, stats
 
 
@@ -182,8 +180,7 @@ def _sweep_in_blocks(backend: Backend, uniforms: Array, limit: Array, length: in
     turn = jnp.arange(length, dtype=np.int32)
     index = jnp.arange(n, dtype=np.int32)[None]
 
-    def decide(carry: Any) -> Any:
-        start, kept, stats = carry
+    def decide(start: Array, kept: Array, stats: Statistics) -> Outcome:
         items = jnp.minimum(start + turn, n - 1)
         p = uniforms[items]
         ahead = index >= items[:, None]
@@ -202,8 +199,8 @@ def _sweep_in_blocks(backend: Backend, uniforms: Array, limit: Array, length: in
         stats = stats.add(dropped._replace(answer=(made & dropped.answer).sum()))
         return start + made.sum(dtype=np.int32), kept, stats
 
-    carry = (ZERO, jnp.zeros(n, bool), Statistics.empty(backend.kernel.fault))
-    return lax.while_loop(lambda carry: carry[0] < n, decide, carry)
+    stats = Statistics.empty(backend.kernel.fault)
+    return loop_while(lambda start, *_: start < n, decide, ZERO, jnp.zeros(n, bool), stats)
 
 
 def _from_both_ends(backend: Backend, uniforms: Array, limit: Array, budget: Array) -> Outcome:

@@ -33,7 +33,7 @@ class Sweep(NamedTuple):
     error: float  # the share by which rounding can have moved any variance
 
 
-def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
+def decide_all(op: Operator, keeps: Keeps) -> Sweep | None:
     """Ask `keeps(item, given_small, given_large)` of each item. None if L is nearly singular."""
     kernel = to_host(op.matrix, op.ridge)
     n = op.size
@@ -51,7 +51,7 @@ def sweep(op: Operator, keeps: Keeps) -> Sweep | None:
         kernel = kernel.toarray()
 
     # A change of the kernel by a share of its least eigenvalue moves no variance by more than that.
-    roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.whole else op.dtype).eps)
+    roundoff = 8 * (2 + n**0.5) * float(np.finfo(float if op.matrix.readable else op.dtype).eps)
     roundoff += float(op.matrix.entry_error or 0)
     least = float(in_numpy(op.spectrum.floor).sure) / own.max()
     try:

@@ -9,19 +9,20 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, ArrayLike, Bool, Float
 
 from .._core.buffers import ZERO
-from .._core.host import namespace
+from .._core.control import loop_again, loop_while
+from .._core.host import AnyArray, namespace
 from .._core.interval import Interval
 from .._core.scaling import least_share
 from .._core.status import Status, first_fault
 from .._factor.dense import cholesky
 from .._factor.pivoted import PartialCholesky, combine_rows
+from .._operator import operator
 from .._schur.backend import Kernel
 from .._schur.compare import Decision
 from .picks import Picks, Request, Urn, tie_width
-from .rows import Rows, row_of
 
 
 def _roundoff(terms: Any, dtype: jnp.dtype) -> Array:
@@ -30,12 +31,17 @@ def _roundoff(terms: Any, dtype: jnp.dtype) -> Array:
 
 
 def variance_error(
-    pivots: Any, own: Any, explained: Any, weights: Any, dtype: jnp.dtype, entry_error: Any
+    pivot_count: AnyArray,
+    own: ArrayLike,
+    explained: ArrayLike,
+    weight_norm: ArrayLike,
+    dtype: jnp.dtype,
+    entry_error: ArrayLike | None,
 ) -> Any:
     """The error in an item's variance given some pivots, from the size of its best prediction."""
     sqrt = namespace(explained).sqrt
-    error = _roundoff(pivots, dtype) * (sqrt(explained) + weights) ** 2
-    return error if entry_error is None else error + entry_error * (sqrt(own) + weights) ** 2
+    error = _roundoff(pivot_count, dtype) * (sqrt(explained) + weight_norm) ** 2
+    return error if entry_error is None else error + entry_error * (sqrt(own) + weight_norm) ** 2
 
 
 class Conditioned(NamedTuple):
@@ -50,14 +56,14 @@ class Conditioned(NamedTuple):
         inverse = jnp.zeros((rank, rank), diagonal.dtype)
         return Conditioned(PartialCholesky.empty(diagonal, rank), inverse)
 
-    def error(self, item: Array, entry_error: Any = None) -> Array:
+    def error(self, item: Array, entry_error: ArrayLike | None = None) -> Array:
         """How far rounding can have moved an item's variance: in the factor, and in the entries."""
         rows, filled, own, explained = self.factor
         weights = combine_rows(rows[:, item], self.inverse, filled)  # of its best prediction
         size = jnp.abs(weights).sum()
         return variance_error(filled, own[item], explained[item], size, rows.dtype, entry_error)
 
-    def variance(self, item: Array, entry_error: Any = None) -> Interval:
+    def variance(self, item: Array, entry_error: ArrayLike | None = None) -> Interval:
         """An item's variance given the pivots."""
         value = self.factor.residual[item]
         error = self.error(item, entry_error)
@@ -68,7 +74,7 @@ class Conditioned(NamedTuple):
         least = least_share(self.inverse.dtype) * self.factor.diagonal[item]
         return ~(self.variance(item).lower > least)
 
-    def pivoted(self, item: Array, row: Array, skip: Any = False) -> "Conditioned":
+    def pivoted(self, item: Array, row: Array, skip: ArrayLike = False) -> "Conditioned":
         """Condition on one more item, given its row of the matrix."""
         count = self.factor.filled
         own = self.factor.diagonal[item]
@@ -80,37 +86,36 @@ class Conditioned(NamedTuple):
         return Conditioned(factor, self.inverse.at[count].set(last * scale))
 
 
-class Precision(NamedTuple):
+class InverseCorrelation(NamedTuple):
     """The inverse of the kernel's correlations. Eliminating an item from it removes that item."""
 
     matrix: Float[Array, "n n"]
     singular: Bool[Array, ""]  # then it is the inverse with a small ridge
 
     @staticmethod
-    def of(kernel: Kernel) -> "Precision":
+    def of(kernel: Kernel) -> "InverseCorrelation":
         """Invert a kernel. Items with no variance count as independent of the rest."""
         n = kernel.op.size
         dtype = kernel.op.dtype
         scale = jnp.where(kernel.diagonal > 0, lax.rsqrt(kernel.diagonal), 0)
         values = kernel.op.matrix.to_dense() * kernel.unit * scale[:, None] * scale[None]
         identity = jnp.eye(n, dtype=dtype)
-        enough = max(float(jnp.finfo(dtype).eps), n * kernel.op.matrix.coarseness**2) ** 0.5
+        fallback_ridge = max(float(jnp.finfo(dtype).eps), n * kernel.op.matrix.coarseness**2) ** 0.5
 
         def invert(ridge: Array) -> Array:
             return cholesky(jnp.where(identity > 0, 1 + ridge, values), symmetrize=True).inverse()
 
-        def attempt(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            ridge = carry[1].astype(dtype) * enough
-            inverse = invert(ridge)
+        def attempt(_: Array, failures: Array) -> tuple[Array, Array, Array]:
+            inverse = invert(failures.astype(dtype) * fallback_ridge)
             sound = jnp.all(jnp.diagonal(inverse) * (8 * _roundoff(n, dtype)) < 1)
-            return inverse, carry[1] + 1, sound
+            return ~sound & (failures == 0), inverse, failures + 1
 
-        unfinished = lambda carry: ~carry[2] & (carry[1] < 2)
-        start = (identity, jnp.array(ZERO), jnp.array(False))
-        inverse, attempts, _ = lax.while_loop(unfinished, attempt, start)
-        return Precision(inverse, attempts > 1)
+        inverse, attempts = loop_again(attempt, jnp.array(True), identity, jnp.array(ZERO))
+        return InverseCorrelation(inverse, attempts > 1)
 
-    def given_the_rest(self, given: Conditioned, item: Array, entry_error: Any) -> Interval:
+    def given_the_rest(
+        self, given: Conditioned, item: Array, entry_error: ArrayLike | None
+    ) -> Interval:
         """The share of an item's variance that the other unpicked items leave."""
         entry = given.variance(item)
         column = given.factor.schur_row(item, self.matrix[item])
@@ -119,6 +124,9 @@ class Precision(NamedTuple):
         lower = jnp.where(self.singular, 0, jnp.maximum(1 / entry.upper - error, 0))
         upper = jnp.minimum(1 / jnp.maximum(entry.lower, 1) + error, 1)
         return Interval(lower, upper, 1 / entry.value)
+
+
+Factors = tuple[Conditioned, ...]  # of the kernel, and for mutual information of its inverse too
 
 
 class Choice(NamedTuple):
@@ -139,21 +147,22 @@ def _first(mask: Array) -> Array:
 
 
 def _best(
-    kernel: Kernel, precision: Precision | None, factors: tuple[Conditioned, ...], among: Array
+    kernel: Kernel, inverse_kernel: InverseCorrelation | None, factors: Factors, among: Array
 ) -> Choice:
     """The first item whose gain ties with the greatest."""
     picked = factors[0]
     dtype = kernel.unit.dtype
     entry_error = kernel.op.matrix.entry_error
-    own, explained = picked.factor[2:]
-    if precision is None:
+    _, _, own, explained = picked.factor
+    # `sizes` are the terms that each score is made from, which set the width of a tie.
+    if inverse_kernel is None:
         # With the diagonal taken off first, equal diagonals leave the forms to decide in full.
         scores = (own - jnp.max(own, where=among, initial=0)) - explained
         sizes = explained
     else:
         rest = jnp.maximum(factors[1].factor.residual, 1)
         scores = (1 - explained / own) * rest
-        sizes = jnp.where(precision.singular, rest, rest * rest + factors[1].factor.explained)
+        sizes = jnp.where(inverse_kernel.singular, rest, rest * rest + factors[1].factor.explained)
     scores = jnp.where(among, scores, -jnp.inf)
     top = scores.max()
     item = _first(scores + tie_width(dtype) * sizes >= top)
@@ -161,24 +170,21 @@ def _best(
     second = others.max()
     rival = _first(others == second)
 
-    def exp_gain(item: Array, variance: Interval) -> Interval:
-        if precision is None:
+    def exp_gain(item: Array) -> Interval:
+        variance = picked.variance(item, entry_error)
+        if inverse_kernel is None:
             return Interval(*(end / kernel.unit for end in variance))
-        left = precision.given_the_rest(factors[1], item, entry_error)
+        left = inverse_kernel.given_the_rest(factors[1], item, entry_error)
         ends = zip(variance, (left.upper, left.lower, left.value), strict=True)
         return Interval(*(end / (own[item] * share) for end, share in ends))
 
-    variance, rival_variance = (
-        picked.variance(item, entry_error),
-        picked.variance(rival, entry_error),
-    )
-    ratio = exp_gain(item, variance)
-    if precision is None:
+    ratio = exp_gain(item)
+    if inverse_kernel is None:
         lead = (own[item] - own[rival]) - (explained[item] - explained[rival])
         close = lead < picked.error(item, entry_error) + picked.error(rival, entry_error)
     else:
-        close = ratio.lower < exp_gain(rival, rival_variance).upper
-    tie = tie_width(dtype) * sizes[item] / (kernel.unit if precision is None else 1)
+        close = ratio.lower < exp_gain(rival).upper
+    tie = tie_width(dtype) * sizes[item] / (kernel.unit if inverse_kernel is None else 1)
     gain = Interval(*(jnp.log(jnp.maximum(end, 0)) for end in ratio))
     spent = picked.is_spent(item)
     positive = ratio.value > 1 + tie
@@ -189,21 +195,23 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
     """Up to k picks, with room in the factor for `rank` items, the chosen ones included."""
     n = kernel.op.size
     dtype = kernel.op.dtype
-    precision = Precision.of(kernel) if mutual else None
-    diagonals = [kernel.diagonal] + ([] if precision is None else [jnp.diagonal(precision.matrix)])
+    inverse_kernel = InverseCorrelation.of(kernel) if mutual else None
+    diagonals = [kernel.diagonal] + (
+        [] if inverse_kernel is None else [jnp.diagonal(inverse_kernel.matrix)]
+    )
     factors = tuple(Conditioned.empty(diagonal, rank) for diagonal in diagonals)
 
-    def condition(factors: tuple[Conditioned, ...], item: Array, row: Array, skip: Array) -> Any:
-        picked = factors[0].pivoted(item, row, skip)
-        if precision is None:
+    def condition(factors: Factors, item: Array, skip: Array) -> Factors:
+        picked = factors[0].pivoted(item, operator.row(kernel.op, item) * kernel.unit, skip)
+        if inverse_kernel is None:
             return (picked,)
-        return picked, factors[1].pivoted(item, precision.matrix[item])
+        return picked, factors[1].pivoted(item, inverse_kernel.matrix[item])
 
-    def take_given(turn: Array, carry: Any) -> Any:
+    def take_given(turn: Array, carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
         factors, skipped = carry
         item = given[turn]
         skip = factors[0].is_spent(item)
-        factors = condition(factors, item, row_of(kernel, item, None, None)[0], skip)
+        factors = condition(factors, item, skip)
         return factors, skipped | (skip & (kernel.diagonal[item] > 0))
 
     # What rounding hides of a chosen item could explain any share of the others.
@@ -213,54 +221,54 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
         count = request.chosen.sum(dtype=np.int32)
         factors, skipped = lax.fori_loop(ZERO, count, take_given, (factors, skipped))
 
-    def one_round(carry: Any) -> Any:
-        factors, rows, allowed, floor, urn, picks = carry
-        own, explained = factors[0].factor[2:]
+    def one_round(
+        picks: Picks, factors: Factors, allowed: Array, spent_share: Array, urn: Urn | None
+    ) -> tuple:
+        _, _, own, explained = factors[0].factor
         drawn = allowed if urn is None else _sample(request, urn, picks.made)
 
-        def attempt(carry: Any) -> Any:
-            _, floor, whole, _ = carry
-            among = allowed & (drawn | whole) & (own - explained > floor * own)
-            best = _best(kernel, precision, factors, among)
+        def attempt(
+            _: Choice, spent_share: Array, whole: Array
+        ) -> tuple[Array, Choice, Array, Array]:
+            among = allowed & (drawn | whole) & (own - explained > spent_share * own)
+            best = _best(kernel, inverse_kernel, factors, among)
             # Whatever has as small a share left as a spent item is spent too.
             spent = best.found & best.spent
             share = 1 - explained[best.item] / own[best.item] + least_share(dtype) / 4
-            floor = jnp.where(spent, jnp.fmax(share, floor + least_share(dtype)), floor)
+            spent_share = jnp.where(
+                spent, jnp.fmax(share, spent_share + least_share(dtype)), spent_share
+            )
             best = best._replace(found=best.found & ~spent & (best.positive | ~request.stop_early))
-            again = (spent | (~best.found & ~whole)) & (floor < 1)
-            return best, floor, whole | ~spent, again
+            again = (spent | (~best.found & ~whole)) & (spent_share < 1)
+            return again, best, spent_share, whole | ~spent
 
         no = jnp.array(False)
         none = jnp.array(ZERO)
         zero = jnp.zeros((), dtype)
         nobody = Choice(none, Interval(zero, zero, zero), no, no, no, no)
-        start = (nobody, floor, urn is None, True)
-        best, floor, _, _ = lax.while_loop(lambda carry: carry[3], attempt, start)
+        best, spent_share, _ = loop_again(attempt, True, nobody, spent_share, urn is None)
         gain = best.gain._replace(lower=jnp.where(skipped, -jnp.inf, best.gain.lower))
         unsure = request.stop_early & (gain.lower <= 0) & (gain.upper > 0)
         largest_spent = jnp.max(
-            own, where=drawn & allowed & (own - explained <= floor * own), initial=0
+            own, where=drawn & allowed & (own - explained <= spent_share * own), initial=0
         )
-        hidden = jnp.log(2 * floor * largest_spent / kernel.unit)
-        hidden = hidden > (-jnp.inf if mutual else gain.lower)
-        is_open = ((best.open | hidden | skipped) & best.found) | unsure
+        spent_gain = jnp.log(2 * spent_share * largest_spent / kernel.unit)
+        spent_may_win = spent_gain > (-jnp.inf if mutual else gain.lower)
+        is_open = ((best.open | spent_may_win | skipped) & best.found) | unsure
         decision = Decision(best.found, none, is_open, none)
-        row, rows = row_of(kernel, best.item, rows, lambda: jnp.where(allowed, own - explained, 0))
-        factors = condition(factors, best.item, row, ~best.found)
+        factors = condition(factors, best.item, ~best.found)
         allowed = allowed & (jnp.arange(n, dtype=np.int32) != best.item)
         urn = urn and urn.without(best.item)
-        return factors, rows, allowed, floor, urn, picks.add(best.item, gain, decision)
+        return picks.add(best.item, gain, decision), factors, allowed, spent_share, urn
 
     fault = kernel.fault
-    if precision is not None:
+    if inverse_kernel is not None:
         fault = first_fault(fault, jnp.isnan(diagonals[1]).any(), Status.NOT_POSITIVE_DEFINITE)
-    floor = jnp.array(least_share(dtype), dtype)
-    rows = None if mutual or request.draws is not None else Rows.none_yet(kernel)
-    carry = (factors, rows, request.allowed, floor, Urn.of(request), Picks.empty(k, dtype, fault))
-    factors, *_, picks = lax.while_loop(lambda carry: carry[-1].unfinished(), one_round, carry)
-    return picks._replace(
-        stats=picks.stats._replace(fault=_fault(kernel, factors[0], fault))
-    ).shifted(0)
+    spent_share = jnp.array(least_share(dtype), dtype)
+    start = (Picks.empty(k, dtype, fault), factors, request.allowed, spent_share, Urn.of(request))
+    picks, factors, *_ = loop_while(lambda picks, *_: picks.unfinished(), one_round, *start)
+    stats = picks.stats._replace(fault=_fault(kernel, factors[0], fault))
+    return picks._replace(stats=stats).shifted(0)  # which allows for the logarithms' rounding
 
 
 def _sample(request: Request, urn: Urn, turn: Array) -> Bool[Array, " n"]:
@@ -274,6 +282,7 @@ def _sample(request: Request, urn: Urn, turn: Array) -> Bool[Array, " n"]:
 def _fault(kernel: Kernel, given: Conditioned, fault: Array) -> Array:
     """What the variances that are left show of the kernel: none may be clearly negative."""
     fault = first_fault(fault, ~jnp.isfinite(given.factor.explained).all(), Status.NONFINITE)
+    # The margins are wide, since a kernel that was only rounded must not be refused.
     excess = given.factor.explained - 1.01 * given.factor.diagonal
     worst = jnp.argmax(excess)
     coarser = max(kernel.op.matrix.coarseness / float(jnp.finfo(excess.dtype).eps), 8)

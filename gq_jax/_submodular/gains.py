@@ -5,6 +5,7 @@ barely explains then keep their order, though all their variances round to the s
 """
 
 from collections.abc import Callable
+from functools import partial
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -18,10 +19,12 @@ from .._core.interval import Interval
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code
 from .._gql.bracket import Bracket, estimate
-from .._inverse.choose import choose_method
 from .._inverse.selected import by_selection
-from .._inverse.vectors import Units, pose
+from .._inverse.support import support_cost
+from .._inverse.vectors import UnitVectors, pose
 from .._operator.operator import Operator, diagonal
+from .._plan.entries import entries_method
+from .._plan.facts import facts_of
 from .._plan.question import Question
 from .._schur.backend import Backend, Query, Subset, Work
 from .._schur.compare import Decision, fault_of, narrow, narrow_both
@@ -115,10 +118,11 @@ def first_gains(op: Operator, allowed: np.ndarray) -> np.ndarray | None:
     """
     items = np.flatnonzero(allowed)
     forms = pose(op, [(items, items, 1, 0)], (), 0)[0]
-    large = op.size > limits.SMALL_ROWS
-    if large and choose_method(op, Units(), Question(len(items), 1e-2), forms) != "selected":
-        return None
-    if (found := by_selection(op, Units(), forms)) is None:
+    if op.size > limits.SMALL_ROWS:
+        question = Question(len(items), rtol=1e-2)
+        if entries_method(facts_of(op), question, partial(support_cost, op, items)) != "selected":
+            return None
+    if (found := by_selection(op, UnitVectors(), forms)) is None:
         return None
     gains = np.full(op.size, np.inf)
     own = np.asarray(diagonal(in_numpy(op)), float)

@@ -16,6 +16,8 @@ from .._core import limits
 from .._core.host import is_traced
 from .._core.padding import cropped, padded
 from .._core.status import Status, first_fault, report
+from .._plan.facts import facts_of
+from .._plan.subsets import factor_fits, greedy_keeps_factor
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
@@ -125,7 +127,7 @@ def greedy(
         )
     draws = _draws(key, sample_size, epsilon, k, available)
     plain = not mutual and draws is None and max_steps is None and k > 0
-    if plain and _fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
+    if plain and factor_fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
         source = source if kernel is None else on_host.source_of(kernel)
         if source and (fields := on_host.select(source, k, taken, allowed, bool(stop_early))):
             return jax.device_put(Selection(*fields))
@@ -141,7 +143,9 @@ def greedy(
             lambda a: padded(a, backend.size), (taken, allowed, first)
         )
     options: Any = (taken, allowed, draws, first, np.bool_(stop_early), limit)
-    rank = given + k if _factor_suits(backend, given + k, mutual) else None
+    op = backend.kernel.op
+    keeps_factor = greedy_keeps_factor(facts_of(op), given + k, op.dtype.itemsize, mutual)
+    rank = given + k if keeps_factor else None
     if rank is None and not mutual:
         backend = choose_backend(backend.kernel, given + k)
     result, short = _greedy(backend, Request(*options), k, mutual, rank)
@@ -178,20 +182,6 @@ def _draws(key: Any, size: int | None, epsilon: float | None, k: int, n: int) ->
             "or leave out the key."
         )
     return jax.random.bits(inputs.as_key(key), (k, size), np.uint32)
-
-
-def _fits(n: int, rank: int, itemsize: int) -> bool:
-    return rank * (n + rank) * itemsize <= limits.KEPT_BYTES
-
-
-def _factor_suits(backend: Backend, rank: int, mutual: bool) -> bool:
-    """The one choice of method: a factor, unless bounds are local or it would not fit."""
-    op = backend.kernel.op
-    fits = _fits(op.size, rank, op.dtype.itemsize)
-    invertible = (op.matrix.whole and not op.matrix.sparse) or op.matrix.formable(
-        limits.INVERSE_ROWS
-    )
-    return fits and (invertible or not mutual) and not backend.scalar
 
 
 @partial(jax.jit, static_argnums=(2, 3, 4))

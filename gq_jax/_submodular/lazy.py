@@ -11,9 +11,10 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from .._core.buffers import ZERO, get, put
+from .._core.control import loop_again, loop_while
 from .._core.interval import Interval
 from .._schur.backend import Backend, Subset, Work
 from .._schur.compare import Decision
@@ -21,20 +22,23 @@ from .._schur.native import natively
 from . import tournament
 from .gains import bound_gain
 from .picks import Picks, Request, Urn
-from .tournament import Tree
+from .tournament import Tournament
 
 # A loser with no bound from the start is narrowed this far, since each look begins at step zero.
 _LOSER_WIDTH = 1 / 32
 
 
+Sets = tuple[Subset, ...]  # the picked items, and for mutual information the others too
+
+
 class Board(NamedTuple):
     """What is known of the gains of the items in a round."""
 
-    keys: Tree  # upper bounds, or the best estimates where refinement came to its end
-    uppers: Tree
+    keys: Tournament  # upper bounds, or the best estimates where refinement came to its end
+    uppers: Tournament
     kept: Float[Array, " n"] | None  # with samples: the upper bounds of all items, drawn or not
 
-    def showing(self, item: Array, key: Any, upper: Any) -> "Board":
+    def showing(self, item: Array, key: Any, upper: ArrayLike) -> "Board":
         """The board with one item's entries replaced."""
         keys = tournament.with_key(self.keys, item, key)
         return Board(keys, tournament.with_key(self.uppers, item, upper), self.kept)
@@ -60,11 +64,11 @@ class Search(NamedTuple):
     decision: Decision  # open if an item was dropped on its estimate alone
 
 
-def _search(backend: Backend, contest: Contest, sets: tuple[Subset, ...], search: Search) -> Search:
+def _search(backend: Backend, contest: Contest, sets: Sets, search: Search) -> Search:
     """Find the item of greatest gain, and then the first item that ties with it."""
 
-    def look(carry: tuple[Search, Array, Array]) -> tuple[Search, Array, Array]:
-        (board, works, leader, best, bar, decision), item, rival = carry
+    def look(search: Search, item: Array, rival: Array) -> tuple[Search, Array, Array]:
+        board, works, leader, best, bar, decision = search
         tying = leader >= 0
         start = get(contest.starts, item)
         hurdle = jnp.maximum(rival, contest.level)
@@ -103,19 +107,18 @@ def _search(backend: Backend, contest: Contest, sets: tuple[Subset, ...], search
     def upcoming(search: Search) -> tuple[Search, Array, Array]:
         return search, *tournament.first_reaching(search.board.keys, search.bar)
 
-    def unfinished(carry: tuple[Search, Array, Array]) -> Array:
-        search, item, _ = carry
+    def unfinished(search: Search, item: Array, _: Array) -> Array:
         hopeful = tournament.greatest(search.board.keys) > contest.level
         earlier = (search.leader < 0) | (item < search.leader)
         return hopeful & earlier & (search.decision.fault == 0)
 
-    return lax.while_loop(unfinished, look, upcoming(search))[0]
+    return loop_while(unfinished, look, *upcoming(search))[0]
 
 
 def _search_sample(
     backend: Backend,
     contest: Contest,
-    sets: Any,
+    sets: Sets,
     search: Search,
     urn: Urn,
     first: Array,
@@ -132,15 +135,14 @@ def _search_sample(
 
         return lax.fori_loop(ZERO, jnp.where(whole, urn.left, size), one, board)
 
-    def attempt(carry: tuple[Search, Array, Array, Array]) -> tuple[Search, Array, Array, Array]:
-        search, _, whole, _ = carry
+    def attempt(search: Search, _: Array, whole: Array) -> tuple[Array, Search, Array, Array]:
         search = search._replace(board=show(search.board, whole, True))
         search, rival = _take_leader(_search(backend, contest, sets, search))
         search = search._replace(board=show(search.board, whole, False))
-        return search, rival, jnp.array(True), ~whole & ~search.decision.answer
+        return ~whole & ~search.decision.answer, search, rival, jnp.array(True)
 
-    carry = (search, contest.level, urn.left <= size, jnp.array(True))
-    return lax.while_loop(lambda carry: carry[3], attempt, carry)[:2]
+    search, rival, _ = loop_again(attempt, jnp.array(True), search, contest.level, urn.left <= size)
+    return search, rival
 
 
 def _take_leader(search: Search) -> tuple[Search, Array]:
@@ -159,13 +161,14 @@ def _rounds(
     sample: int,
     backend: Backend,
     contest: Contest,
-    sets: Any,
+    sets: Sets,
     board: Board,
-    urn: Any,
+    urn: Urn | None,
     picks: Picks,
 ) -> Picks:
-    def one_round(carry: Any) -> Any:
-        sets, works, board, urn, picks = carry
+    def one_round(
+        picks: Picks, sets: Sets, works: tuple[Work, ...], board: Board, urn: Urn | None
+    ) -> tuple:
         far = jnp.full_like(contest.level, jnp.inf)
         no = jnp.array(False)
         nothing = Decision(no, jnp.array(ZERO), no, jnp.array(ZERO))
@@ -187,10 +190,10 @@ def _rounds(
         # After a round that found nothing the sets are not used again.
         moves = zip(sets, (no, ~no), strict=False)
         sets = tuple(backend.include(subset, item, was, was ^ found) for subset, was in moves)
-        return sets, search.works, search.board, urn and urn.without(item), picks
+        return picks, sets, search.works, search.board, urn and urn.without(item)
 
-    carry = (sets, tuple(backend.workspace() for _ in sets), board, urn, picks)
-    return lax.while_loop(lambda carry: carry[-1].unfinished(), one_round, carry)[-1]
+    start = (picks, sets, tuple(backend.workspace() for _ in sets), board, urn)
+    return loop_while(lambda picks, *_: picks.unfinished(), one_round, *start)[0]
 
 
 def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
@@ -208,17 +211,14 @@ def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
         starts = _log_ratio(diagonal, top)
         zero = _log_ratio(unit, top)
     starts = jnp.where(usable, starts, -jnp.inf)
-    draws, sample = (
-        (None, 0) if request.draws is None else (request.draws.ravel(), request.draws.shape[1])
-    )
-    contest = Contest(
-        starts, jnp.where(request.stop_early, zero, -jnp.inf), draws, request.max_steps
-    )
+    draws = None if request.draws is None else request.draws.ravel()
+    sample = 0 if request.draws is None else request.draws.shape[1]
+    level = jnp.where(request.stop_early, zero, -jnp.inf)
+    contest = Contest(starts, level, draws, request.max_steps)
     tree = tournament.tree_over(jnp.full_like(starts, -jnp.inf) if sample else starts)
     board = Board(tree, tree, starts if sample else None)
-    sets = tuple(
-        map(backend.subset, (request.chosen, ~request.chosen) if mutual else (request.chosen,))
-    )
+    masks = (request.chosen, ~request.chosen) if mutual else (request.chosen,)
+    sets = tuple(map(backend.subset, masks))
     picks = Picks.empty(k, unit.dtype, backend.kernel.fault)
     picks = natively(
         backend, partial(_rounds, sample), contest, sets, board, Urn.of(request), picks

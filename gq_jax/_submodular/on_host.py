@@ -77,23 +77,25 @@ def unexamined(L: Any) -> Source | None:
 def source_of(kernel: Kernel) -> Source | None:
     """A concrete kernel on a CPU, if it is dense or made of features."""
     matrix: Any = kernel.op.matrix
-    if is_traced(kernel) or accelerator_forced() or not (matrix.on_cpu and matrix.numpy):
+    if is_traced(kernel) or accelerator_forced() or not (matrix.on_cpu and matrix.works_in_numpy):
         return None
-    if not matrix.gathers:
+    if not matrix.cheap_entries:
         return None
     diagonal = np.asarray(kernel.diagonal, float) / float(kernel.unit)
     parts = (matrix.values, None) if matrix.rank is None else (matrix.features, matrix.quality)
     return Source(*in_numpy(parts), diagonal, kernel.op.dtype, True, matrix.entry_error)
 
 
-class _Factor:
+class _HostFactor:
     """The rows of a partial Cholesky factor, in float64.
 
     Large products all go through SciPy's BLAS, as NumPy's has threads of its own that would spin.
     """
 
     def __init__(self, source: Source, rank: int, least: float) -> None:
-        self.source, self.least, self.items = source, least, []
+        self.source = source
+        self.least = least
+        self.items = []
         self.rows = np.empty((rank, source.diagonal.size))
         self.explained = np.zeros(source.diagonal.size)
 
@@ -175,12 +177,14 @@ def _best_two(own: np.ndarray, explained: np.ndarray, tie: float) -> tuple[Any, 
 @np.errstate(all="ignore")
 def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) -> Any:
     """The fields of a `Selection` of up to k > 0 picks, or None."""
-    own, dtype, given = source.diagonal, source.dtype, np.flatnonzero(chosen).tolist()
+    own = source.diagonal
+    dtype = source.dtype
+    given = np.flatnonzero(chosen).tolist()
     if not (own.min() >= 0 and 1e-20 < own.max() < 1e20):
         return None
     # An item that is spent then stays behind every pick.
     least = 2 * least_share(dtype) * own.max()
-    factor = _Factor(source, len(given) + k, least)
+    factor = _HostFactor(source, len(given) + k, least)
     allowed = allowed.copy()
     rivals = list(given)
     if not all(factor.extend(given[i : i + _BLOCK]) for i in range(0, len(given), _BLOCK)):
@@ -189,7 +193,8 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
         items, seconds = zip(*factor.foresee(allowed, min(left, _BLOCK)), strict=True)
         if not (factor.extend(items) and np.all(factor.explained <= 1.01 * own)):
             return None
-        allowed[list(items)], rivals = False, [*rivals, *seconds]
+        allowed[list(items)] = False
+        rivals += seconds
         if stop_early and factor.rows[len(rivals) - 1, items[-1]] < 0.99:
             break
 

@@ -4,7 +4,7 @@ from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Bool, Float, Int, UInt32
+from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
 from .._core.buffers import get, put
 from .._core.interval import Interval
@@ -98,6 +98,6 @@ def tie_width(dtype: jnp.dtype) -> float:
     return float(jnp.finfo(dtype).eps) * (4 if dtype == np.float32 else 64)
 
 
-def log_slack(gain: Any, offset: Any, dtype: jnp.dtype) -> Any:
+def log_slack(gain: ArrayLike, offset: ArrayLike, dtype: jnp.dtype) -> Any:
     """The rounding of a logarithm, and of its sum with an offset."""
     return 4 * float(jnp.finfo(dtype).eps) * (1 + abs(gain) + abs(offset))

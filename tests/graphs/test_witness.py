@@ -19,7 +19,7 @@ WITNESS = walks.Witness(ONE, (1 - ALPHA) * ONE)
 
 def holds(b, y, residual, rounding, witness):
     loops = walks.WalkMatrix(None, ALPHA * ONE[0], ONE[0], ONE[0], rounding * ONE, symmetric=True)
-    lower, upper, bounded = walks.bracket(loops, b, walks.Iterate(y, residual, 0, 0), witness)
+    lower, upper, bounded = walks.bracket(loops, b, walks.Approximation(y, residual, 0, 0), witness)
     assert bounded
     exact = rational(b) * 4 / 3
     return bool(np.all((rational(lower) <= exact) & (exact <= rational(upper))))

@@ -120,7 +120,7 @@ def test_a_whole_diagonal_and_its_pattern_take_no_product(dtype, rtol):
 
 
 def test_a_tolerance_out_of_reach_ends_at_once_with_true_bounds(monkeypatch):
-    monkeypatch.setattr(limits, "MANY_ENTRIES", 0)
+    monkeypatch.setattr(limits, "MOST_IMPROVING_COST", 0)
     with pytest.warns(gq.AccuracyWarning, match="PRECISION_LIMIT"):
         bounds = gq.inverse_diagonal(poisson(20), rtol=1e-15)
     assert_brackets(bounds, exact_solve(poisson(20), np.eye(400)).diagonal())

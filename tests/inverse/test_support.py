@@ -10,7 +10,7 @@ import gq_jax as gq
 from gq_jax._core import limits
 from gq_jax._inverse import forms
 from gq_jax._inverse.entries import SINGLE
-from gq_jax._inverse.vectors import Units, pose
+from gq_jax._inverse.vectors import UnitVectors, pose
 
 N = 900
 GRID = sp.csr_array(poisson(30))
@@ -21,13 +21,13 @@ COLUMNS = exact_solve(GRID, np.eye(N)[ITEMS], 4.0)
 @pytest.fixture(autouse=True)
 def on_the_support(monkeypatch):
     """A grid this small would be multiplied whole."""
-    monkeypatch.setattr(limits, "FEW_ENTRIES", 0)
+    monkeypatch.setattr(limits, "LEAST_CHOICE_COST", 0)
     monkeypatch.setattr(limits, "SUPPORT_COST", 0)
 
 
 @pytest.fixture
 def never_whole(monkeypatch):
-    monkeypatch.setattr(forms, "_whole", None)
+    monkeypatch.setattr(forms, "_full_length_bounds", None)
     monkeypatch.setattr(forms, "by_selection", None)
 
 
@@ -64,7 +64,7 @@ def test_entries_beside_the_diagonal_and_marginals_need_none(never_whole):
 
 
 def test_forms_that_spread_too_far_are_finished_by_another_method(monkeypatch):
-    monkeypatch.setattr("gq_jax._inverse.choose.support_cost", lambda *_: 0)
+    monkeypatch.setattr(forms, "support_cost", lambda *_: 0)
     bounds = gq.inverse_diagonal(
         gq.as_operator(GRID, ridge=4.0), np.tile(ITEMS, 3)[:128], rtol=1e-11
     )
@@ -95,7 +95,7 @@ def test_an_accelerator_takes_whole_vectors():
 def test_a_form_touches_no_whole_array():
     op = gq.as_operator(GRID, ridge=4.0)
     posed = pose(op, [(ITEMS, ITEMS, 1, 0)], (1e-4, 0.0), 50)[0]
-    run = lambda op, posed: forms._local(SINGLE, op, Units(), posed)
+    run = lambda op, posed: forms._support_bounds(SINGLE, op, UnitVectors(), posed)
     assert not whole_array_work_in_loops(run, op, posed, n=N)
 
 

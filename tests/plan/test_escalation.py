@@ -9,6 +9,7 @@ import pytest
 import scipy.sparse as sp
 from helpers import (
     STORAGE,
+    assert_brackets,
     assert_tight,
     compilations,
     energy_norm,
@@ -60,6 +61,45 @@ def test_quadrature_hands_a_hard_form_to_a_factor(impatient, way):
     bounds = way(lambda u: gq.bif(op, u))(U[0])
     assert_tight(bounds, exact_form(HARD, U[0]), 1e-6)
     assert 0 < bounds.steps < 40 and gq.bif(op, U[0], method="gql").steps > 400
+
+
+def test_a_race_and_a_trace_are_handed_to_a_factor_as_a_whole(impatient):
+    op, vectors = gq.as_operator(HARD), np.stack([U[0], 1.0001 * U[0], np.nan * U[0]])
+    found, alone = (gq.top_k(op, vectors, 2, method=m, throw=False) for m in ("auto", "gql"))
+    assert found.indices.tolist() == [1, 0] and not found.ties.any()
+    assert found.status == gq.Status.NONFINITE and 4 * found.steps.sum() < alone.steps.sum()
+    assert_brackets(found.bounds, exact_form(HARD, vectors[[1, 0]]))
+
+    key = jax.random.key(0)
+    found, alone = (gq.trace_inverse(key, op, method=m) for m in ("auto", "gql"))
+    assert found.status == gq.Status.OK and 4 * found.steps < alone.steps
+    assert abs(found.value - alone.value) <= found.quadrature_error + alone.quadrature_error
+
+
+def test_a_tie_does_not_cost_a_race_its_order():
+    scale = np.geomspace(1, 1e5, 100)
+    A, vectors = spd(100, 10.0) * scale * scale[:, None], normal(6, 100) * scale
+    vectors[0], vectors[2] = 1e3 * vectors[0], vectors[1]
+    function = gq.as_operator(lambda v: A @ v, np.linalg.eigvalsh(A)[0] / 2, size=100)
+    op = gq.precondition(function, lambda v: v / scale**2, lambda_min=1e-2)
+    found = gq.top_k(op, vectors, 6, throw=False)
+    assert found.indices.tolist() == np.argsort(-exact_form(A, vectors), stable=True).tolist()
+    assert found.ties.sum() == 1 and found.steps.max() < 200
+
+
+def test_the_derivative_of_a_test_that_residuals_settled_is_as_close_as_its_bounds():
+    A = spd(100, 1e5).astype(np.float32)
+    op, vectors = gq.as_operator(A), normal(2, 100).astype(np.float32) * np.float32([[1], [0]])
+    until = lambda b: (b.upper - b.lower).sum() <= 1e-4 * b.lower.sum()
+
+    def total(vectors):
+        bounds = gq.refine(op, vectors, until, max_steps=20_000)
+        return bounds.value.sum(), bounds
+
+    gradient, bounds = jax.grad(total, has_aux=True)(vectors)
+    assert not bounds.status.any()  # that of the zero vector too, which took no step
+    error = energy_norm(A, np.asarray(gradient[0]) / 2 - exact_solve(A, vectors[0]))
+    assert error**2 <= float(bounds.upper[0] - bounds.lower[0])
 
 
 def test_step_limits_broadcast_with_the_forms_of_a_factor():

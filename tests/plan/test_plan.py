@@ -8,9 +8,12 @@ import pytest
 
 from gq_jax._core import limits
 from gq_jax._plan.costs import direct_cost, step_cost
+from gq_jax._plan.entries import entries_method
 from gq_jax._plan.facts import Facts
 from gq_jax._plan.plan import plan
+from gq_jax._plan.posterior import Pivots, after_pivots
 from gq_jax._plan.question import Question
+from gq_jax._plan.subsets import double_greedy_budget, greedy_keeps_factor, sampling_method
 
 EPS = 2.0**-52
 FACTORS = ("factor", "host factor")
@@ -102,3 +105,51 @@ def test_every_method_of_a_proof_proves():
         facts = make(400, 1e8, first_bounds=start, diagonal_spread=lambda: 1e6)
         methods = plan(facts, Question(forms, 1e-6, method, prove=True, traced=traced))
         assert {method.follow_up for method in methods} == {"proof"}
+
+
+def test_entries_of_an_inverse_take_the_cheapest_of_three_methods():
+    sparse = {"local": True, "envelope_operations": lambda: 300.0**4 / 2}
+    easy, hard = grid(300, 9.0, **sparse), grid(300, 1e6, **sparse)
+    everything, few = Question(300**2, 1e-4), Question(3, 1e-4)
+    near = lambda steps: 300**2 * 10 * steps**3
+    assert entries_method(easy, everything, near) == "support"
+    assert entries_method(hard, everything, near) == "selected"
+    assert entries_method(hard, everything._replace(method="gql"), near) == "full length"
+    assert entries_method(hard._replace(faulty=True), everything, near) == "full length"
+    assert entries_method(easy._replace(envelope_operations=never), few, near) == "full length"
+    assert entries_method(easy, few._replace(method="direct"), near) == "selected"
+    assert entries_method(hard, everything._replace(traced=True), never) == "support"
+    assert entries_method(easy, everything._replace(prove=True), never) == "full length"
+
+
+def test_an_exact_sample_takes_the_method_that_suits_its_kernel():
+    stored = dense(2000, None, fits_dense=True)
+    assert sampling_method(stored, None, 1, False, never) == "factorisation"
+    for k, samples, traced in ((10, 1, False), (None, 100, False), (None, 1, True)):
+        assert sampling_method(stored, k, samples, traced, never) == "spectral"
+    assert sampling_method(grid(3000, None), None, 1, False, never) == "sweep"
+    features = Facts("features", 10**6, 128 * 10**6, EPS, None, readable=False, rank=64)
+    assert sampling_method(features, 10, 1, False, never) == "dual"
+    kernel = Facts("kernel", 20_000, 20_000**2, EPS, None, readable=False)
+    assert sampling_method(kernel, None, 1, False, lambda: 10) == "sweep"
+    assert sampling_method(kernel, None, 1, False, lambda: 10_000) is None
+
+
+def test_selection_factors_only_what_fits_and_is_not_local():
+    stored, sparse = dense(2000, None, fits_dense=True), grid(40, None, local=True)
+    assert greedy_keeps_factor(stored, 100, 8, mutual=True)
+    assert not greedy_keeps_factor(sparse, 100, 8, mutual=False)
+    assert not greedy_keeps_factor(dense(10**6, None), 1000, 8, mutual=False)
+    assert double_greedy_budget(stored, Question()) == 0 < double_greedy_budget(sparse, Question())
+    for question in (Question(traced=True), Question(limited=True)):
+        assert double_greedy_budget(stored, question) == math.inf
+
+
+def test_a_posterior_pivots_on_only_while_the_variances_fall_fast_enough():
+    def choice(n, halfway, queries=math.inf):
+        pivots = Pivots(rank=256, most=1024, left=np.full(n, 1.0), halfway=halfway, goal=1e-4)
+        return after_pivots(Facts("kernel", n, n**2, EPS, None), pivots, queries)
+
+    assert choice(10_000, halfway=100.0) == "more pivots"
+    assert choice(10_000, halfway=1.5) == "factor"
+    assert choice(100_000, halfway=1.5, queries=1) == "basis"

@@ -39,7 +39,7 @@ def test_double_greedy_turns_to_elimination_when_a_sparse_kernel_is_costly(dtype
 def test_elimination_by_halves_finds_both_variances_of_every_item(n, share):
     rng = np.random.default_rng(n)
     dense, kept = spd(n) * np.outer(*2 * [rng.uniform(0.1, 10, n)]), rng.random(n) < share
-    found = eliminate.sweep(gq.as_operator(dense), lambda i, *_: bool(kept[i]))
+    found = eliminate.decide_all(gq.as_operator(dense), lambda i, *_: bool(kept[i]))
     for i in range(0, n, 4):
         small, later = kept & (np.arange(n) < i), np.arange(n) > i
         exact = variance(dense, small, i), variance(dense, small | later, i)

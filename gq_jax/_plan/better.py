@@ -1,0 +1,64 @@
+"""The better of two concrete results to one question.
+
+A fault that the later one found stands if its faults are trusted. Those of a factor are not, since
+it also fails on a singular matrix that quadrature can serve.
+"""
+
+from typing import Any, TypeVar
+
+import jax
+import numpy as np
+
+from .._certify.results import bounds_in
+from .._core.host import in_numpy
+from .._core.status import Status
+
+Result = TypeVar("Result")
+
+
+def better_of(earlier: Result, later: Result, wanted: np.ndarray, *, trust_faults: bool) -> Result:
+    """For each form, all the fields of one result or of the other, in NumPy.
+
+    The later is taken where it was wanted, and has settled the question or is no wider, unless it
+    would lose the certificate. Even an untrusted fault is taken if the earlier had no bound.
+    """
+    old: Any = in_numpy(earlier)
+    new: Any = in_numpy(later)
+    gains = (new.status == Status.OK) | ~(_width(new) > _width(old))
+    gains &= new.certified | ~old.certified
+    faulty = new.status >= Status.BAD_SPECTRUM
+    taken = wanted & np.where(faulty, trust_faults | np.isinf(_width(old)), gains)
+
+    def pick(new_field: np.ndarray, old_field: np.ndarray) -> np.ndarray:
+        trailing = tuple(range(taken.ndim, new_field.ndim))
+        return np.where(np.expand_dims(taken, trailing), new_field, old_field)
+
+    return jax.tree.map(pick, new, old)
+
+
+def better_as_a_whole(earlier: Any, later: Any, *, trust_faults: bool) -> Any:
+    """One result or the other, for a question about all the forms together.
+
+    The later is taken if it leaves less open, unless it would lose the certificate.
+    """
+    old, new = in_numpy((earlier, later))
+    if new.status.max() > max(old.status.max(), Status.PRECISION_LIMIT):
+        return later if trust_faults else earlier
+    keeps_certificate = new.certified.all() or not old.certified.all()
+    return later if keeps_certificate and _shortfall(new) < _shortfall(old) else earlier
+
+
+def _shortfall(result: Any) -> tuple[int, int, float]:
+    """How many forms have faults, how many are open, and the greatest width of an open one."""
+    bounds = bounds_in(result)
+    faulty = bounds.status >= Status.BAD_SPECTRUM
+    is_open = (bounds.status != Status.OK) & ~faulty
+    return faulty.sum(), is_open.sum(), np.max(_width(bounds), where=is_open, initial=0)
+
+
+def _width(result: Any) -> np.ndarray:
+    """That of the bounds, or the error of a solution or of an estimate."""
+    if not hasattr(result, "upper"):
+        return result.error if hasattr(result, "error") else result.quadrature_error
+    with np.errstate(invalid="ignore", over="ignore"):
+        return result.upper - result.lower
