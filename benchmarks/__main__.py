@@ -20,6 +20,7 @@ TABLES = {
     "The choice of method": ("choice",),
     "Gaussian processes and networks": ("variances", "networks"),
     "Growth and scale": ("growth", "scale"),
+    "Second paths": ("second_paths",),
 }
 
 
