@@ -52,8 +52,8 @@ def _greedy(suite: Suite) -> Case:
 
 
 def _double_greedy(_: Suite) -> Case:
-    L = 30 * _dense(150)
-    return "double greedy, dense, n = 150", lambda: gq.submodular.double_greedy(KEY, L).mask, 0
+    L = 30 * _dense(300)
+    return "double greedy, dense, n = 300", lambda: gq.submodular.double_greedy(KEY, L).mask, 0
 
 
 def _size(drawn: Any) -> float:

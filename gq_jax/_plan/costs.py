@@ -53,6 +53,12 @@ def direct_cost(facts: Facts, forms: int) -> float:
     return factor + forms * (each_row * facts.size + each_entry * band_entries)
 
 
+def least_sparse_direct_cost(facts: Facts) -> float:
+    """A floor under `direct_cost` that needs no ordering: a band is half a row wide at least."""
+    each_row, each_operation = limits.SPARSE_FACTOR_COST
+    return facts.size * (each_row + each_operation * (facts.longest_row() / 2) ** 2)
+
+
 def selected_inversion_cost(facts: Facts, rival: float) -> float:
     """The cost of selected inversion, or infinity if it is too great or surely above a `rival`."""
     each_row, each_operation = limits.SELECTED_COST

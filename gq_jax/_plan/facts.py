@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import partial
-from typing import Literal, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
@@ -28,7 +28,7 @@ FirstBounds = Literal["plain", "preconditioned", "factor", "residuals"]
 class Facts(NamedTuple):
     """An operator, as the plan sees it.
 
-    The last four facts take work to find, so they are functions that are called only if needed.
+    The last five facts take work to find, so they are functions that are called only if needed.
     """
 
     kind: Kind
@@ -48,6 +48,7 @@ class Facts(NamedTuple):
     faulty: bool = False  # a fault has been found in it
     factor_operations: Callable[[], float] = lambda: math.inf  # infinite if it cannot be factored
     envelope_operations: Callable[[], float] = lambda: math.inf  # those of a sparse one, at most
+    longest_row: Callable[[], int] = lambda: 0  # of a sparse one, or zero if it cannot be read
     diagonal_spread: Callable[[], float] = lambda: 1.0
     scaled_condition: Callable[[], float] = lambda: math.inf  # with a unit diagonal
 
@@ -57,6 +58,7 @@ def facts_of(op: Operator) -> Facts:
     return _quick_facts(op)._replace(
         factor_operations=partial(_factor_operations, op),
         envelope_operations=partial(envelope_operations, op.matrix),
+        longest_row=partial(_longest_row, op.matrix),
         diagonal_spread=partial(_diagonal_spread, op),
         scaled_condition=partial(_scaled_condition, op),
     )
@@ -118,6 +120,12 @@ def _first_bounds(op: Operator) -> FirstBounds:
 
 def _scaled_condition(op: Operator) -> float:
     return _quick_facts(scaled(op)).condition or math.inf
+
+
+def _longest_row(matrix: Any) -> int:
+    if not matrix.local or is_traced(matrix):
+        return 0
+    return int(np.diff(np.asarray(matrix.pattern.indptr)).max())
 
 
 def _factor_operations(op: Operator) -> float:

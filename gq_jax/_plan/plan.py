@@ -11,7 +11,7 @@ from typing import Literal, NamedTuple
 
 from .._core import limits
 from .._gql.settings import FollowUp
-from .costs import direct_cost, step_cost, steps_foreseen
+from .costs import direct_cost, least_sparse_direct_cost, step_cost, steps_foreseen
 from .facts import Facts
 from .question import Question
 
@@ -178,8 +178,11 @@ def _patience(facts: Facts, question: Question, route: Route) -> int | None:
     least_trial = _least_trial_cost(facts, question)
     if steps is not None and steps * step <= least_trial:
         return None  # the whole run is cheap
-    if facts.kind == "sparse" and (steps is None or steps <= limits.SPARSE_EXAMINED_STEPS):
-        return None  # finding what a factor would cost is not worth it
+    if facts.kind == "sparse":
+        if steps is None or steps <= limits.SPARSE_EXAMINED_STEPS:
+            return None  # finding what a factor would cost is not worth it
+        if steps * step <= least_sparse_direct_cost(facts):
+            return None
     direct = direct_cost(facts, question.forms)
     if math.isinf(direct):
         return None

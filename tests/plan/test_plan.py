@@ -82,6 +82,8 @@ def test_an_easy_question_is_planned_without_examining_the_matrix():
     for make in (dense, grid):
         facts = make(300, 10.0, factor_operations=never, diagonal_spread=never)
         assert next(plan(facts, Question(1, 1e-6))).route == "as given"
+    with_a_hub = grid(300, 1e6, factor_operations=never, longest_row=lambda: 3000)
+    assert next(plan(with_a_hub, Question(1, 1e-6))).patience is None
 
 
 def test_a_matrix_is_scaled_first_only_if_that_lowers_its_condition_number():
