@@ -349,15 +349,16 @@ def marginals(p, d, **options):
     return gq.dpp.marginals(p.operand(d), **QUIET, **options)
 
 
+def expected_size(p, d, **options):
+    return gq.dpp.expected_size(p.operand(d), **QUIET, **options)
+
+
 CHANCES = bounded(chances, in_double)
-row("dpp.marginals", (*KERNEL_MATRICES, *KERNEL), marginals, CHANCES)
-row("dpp.marginals", KERNEL_MATRICES, partial(marginals, method="direct"), CHANCES, "direct")
-row(
-    "dpp.expected_size",
-    STORED,
-    lambda p, d: gq.dpp.expected_size(p.operand(d), **QUIET),
-    bounded(lambda p: chances(p).sum(), in_double),
-)
+SIZE = bounded(lambda p: chances(p).sum(), in_double)
+for method in METHODS:
+    kinds = (*KERNEL_MATRICES, *KERNEL) if method == "auto" else KERNEL_MATRICES
+    row("dpp.marginals", kinds, partial(marginals, method=method), CHANCES, method)
+    row("dpp.expected_size", STORED, partial(expected_size, method=method), SIZE, method)
 
 
 def log_prob_is_right(found, p):
@@ -552,14 +553,9 @@ def resistances(p, d, **options):
 
 
 RESISTANCES = bounded(resistance)
-row("graphs.effective_resistance", GRAPH, resistances, RESISTANCES)
-row(
-    "graphs.effective_resistance",
-    GRAPH,
-    partial(resistances, method="direct"),
-    RESISTANCES,
-    "direct",
-)
+for method in METHODS:
+    run = partial(resistances, method=method)
+    row("graphs.effective_resistance", GRAPH, run, RESISTANCES, method)
 row(
     "graphs.subgraph_centrality",
     GRAPH,

@@ -116,21 +116,24 @@ def test_a_call_conforms(name, kind, precision, way, monkeypatch, release_progra
 
 
 def public_calls():
+    """Each public function or method, after its name."""
     for name in gq.__all__:
         inner = getattr(getattr(gq, name), "__all__", None)
         for path in [name] if inner is None else (f"{name}.{part}" for part in inner):
+            call = operator.attrgetter(path)(gq)
             # A plot only draws the numbers that it is given.
-            if inspect.isfunction(operator.attrgetter(path)(gq)) and name != "plot":
-                yield path
+            if inspect.isfunction(call) and name != "plot":
+                yield path, call
     for kind in (gq.Operator, Posterior):
         methods = (n for n in vars(kind) if n[0] != "_" and inspect.isfunction(getattr(kind, n)))
-        yield from (f"{kind.__name__}.{method}" for method in methods)
+        yield from ((f"{kind.__name__}.{method}", getattr(kind, method)) for method in methods)
 
 
 def test_every_public_call_and_every_method_of_one_has_a_row():
-    assert set(public_calls()) == {call for row in ROWS.values() for call in row.calls}
-    for name in (call for call in public_calls() if hasattr(gq, call)):
-        parameters = inspect.signature(getattr(gq, name)).parameters
+    calls = dict(public_calls())
+    assert set(calls) == {name for row in ROWS.values() for name in row.calls}
+    for name, call in calls.items():
+        parameters = inspect.signature(call).parameters
         variants = ["auto", "gql", "direct"] * ("method" in parameters)
         variants += ["proved"] * ("prove" in parameters)
         assert {f"{name} {variant}" for variant in variants} <= set(ROWS)
