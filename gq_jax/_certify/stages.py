@@ -208,6 +208,8 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
     floor = 256 * epsilon(op) * (jnp.sqrt(found.value) if task.solving else found.value)
     wanted = found.status == code(Status.PRECISION_LIMIT)
     wanted |= (found.status == code(Status.MAX_STEPS)) & (follow_up == "factor")
+    # A form that rested may be needed again, once others in its problem have gone on.
+    wanted |= (found.status == code(Status.OK)) & wanted.any(axis=1, keepdims=True)
     wanted &= (found.error if task.solving else found.upper - found.lower) > floor
     if follow_up == "residuals" and for_quadrature(op) is op:
         # Past this condition number a correction is mostly rounding, and only uses up steps.

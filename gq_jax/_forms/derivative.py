@@ -108,14 +108,22 @@ def with_derivative(
 ) -> FormInterval:
     """An interval that was found by other means, with the derivative of its forms.
 
-    Only when it is differentiated are the forms run again, each until its bounds are as narrow.
+    Only when it is differentiated are the forms run again, each until its bounds are as tight.
     """
-    widths = jnp.ravel(found.upper - found.lower)
-    limits = jnp.broadcast_to(max_steps, widths.shape)
-    singles = Problems(vectors.reshape(-1, 1, op.size), widths, limits)
-    values = lambda arguments: answer(Task(_as_narrow, settings), *arguments)[0].value
+    lower = jnp.ravel(found.lower)
+    width = jnp.ravel(found.upper) - lower
+    limits = jnp.broadcast_to(max_steps, lower.shape)
+    singles = Problems(vectors.reshape(-1, 1, op.size), (lower, width), limits)
+    values = lambda arguments: answer(Task(_as_tight, settings), *arguments)[0].value
     return with_deferred_derivative(found, values, (op, singles))
 
 
-def _as_narrow(found: FormInterval, width: Array) -> Array:
-    return ~(found.upper - found.lower > width)
+def _as_tight(found: FormInterval, goal: tuple[Array, Array]) -> Array:
+    """Whether the bounds are as narrow as the goal's, and the lower one as high but for rounding.
+
+    The width alone would not do: under a very loose upper bound, progress leaves it unchanged.
+    """
+    lower, width = goal
+    too_wide = found.upper - found.lower > width
+    too_low = found.lower < lower * (1 - 64 * epsilon(lower))
+    return ~(too_wide | too_low)

@@ -17,9 +17,9 @@ from .._certify import stages
 from .._certify.check import check_forms, extended
 from .._certify.results import Bounds, Comparison, Solution
 from .._core.interval import decides
-from .._core.status import FORM_REMEDIES, Status, code, report_result
+from .._core.status import FORM_REMEDIES, Status, code, first_fault, report_result
 from .._gql import arguments
-from .._gql.scheduler import Problems, Task
+from .._gql.scheduler import Problems, Task, is_settled
 from .._gql.settings import Settings, compiled
 from .._gql.state import FormInterval
 from .._inputs import round_towards
@@ -204,6 +204,9 @@ def _refine(
     group = jnp.reshape(vectors, (1, int(np.prod(batch)), op.size))
     problems = Problems(group, (), jnp.max(jnp.asarray(limit, np.int32))[None])
     found, _ = stages.run_unbatched(Task(settled, settings), *lax.stop_gradient((op, problems)))
+    # A form that rested is not `OK` if the others' last bounds have undone its test.
+    unmet = ~is_settled(settled, found, problems.question)
+    found = found._replace(status=first_fault(found.status, unmet, Status.PRECISION_LIMIT))
     found = with_derivative(found, op, group, problems.max_steps, settings)
     return check_forms(found, op, batch)
 

@@ -4,7 +4,7 @@ A fault that the later one found stands if its faults are trusted. Those of a fa
 it also fails on a singular matrix that quadrature can serve.
 """
 
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 import numpy as np
@@ -39,21 +39,36 @@ def better_of(earlier: Result, later: Result, wanted: np.ndarray, *, trust_fault
 def better_as_a_whole(earlier: Any, later: Any, *, trust_faults: bool) -> Any:
     """One result or the other, for a question about all the forms together.
 
-    The later is taken if it leaves less open, unless it would lose the certificate.
+    The later is taken if it falls no further short, unless it would lose the certificate.
     """
     old, new = in_numpy((earlier, later))
-    if new.status.max() > max(old.status.max(), Status.PRECISION_LIMIT):
+    before = _shortfall(bounds_in(old), bounds_in(new))
+    after = _shortfall(bounds_in(new), bounds_in(old))
+    worse_fault = new.status.max() > max(old.status.max(), Status.PRECISION_LIMIT)
+    if worse_fault or after.faults > before.faults:
         return later if trust_faults else earlier
     keeps_certificate = new.certified.all() or not old.certified.all()
-    return later if keeps_certificate and _shortfall(new) < _shortfall(old) else earlier
+    return later if keeps_certificate and after <= before else earlier
 
 
-def _shortfall(result: Any) -> tuple[int, int, float]:
-    """How many forms have faults, how many are open, and the greatest width of an open one."""
-    bounds = bounds_in(result)
+class _Shortfall(NamedTuple):
+    """What a result leaves to be desired, the gravest first."""
+
+    faults: int
+    open_forms: int
+    beaten: int  # places in a race for which the rival has a certainly greater candidate
+    log_width: float  # summed over the open forms, so that a large one hides no other's gain
+
+
+def _shortfall(bounds: Any, rival: Any) -> _Shortfall:
     faulty = bounds.status >= Status.BAD_SPECTRUM
     is_open = (bounds.status != Status.OK) & ~faulty
-    return faulty.sum(), is_open.sum(), np.max(_width(bounds), where=is_open, initial=0)
+    beaten = np.sum(bounds.upper < rival.lower) if hasattr(bounds, "upper") else 0
+    width = _width(bounds)
+    extremes = np.finfo(width.dtype)
+    width = np.maximum(np.fmin(width, extremes.max), extremes.tiny)
+    log_width = np.sum(np.log(width, dtype=np.float64), where=is_open)
+    return _Shortfall(int(faulty.sum()), int(is_open.sum()), int(beaten), float(log_width))
 
 
 def _width(result: Any) -> np.ndarray:

@@ -102,6 +102,48 @@ def test_the_derivative_of_a_test_that_residuals_settled_is_as_close_as_its_boun
     assert error**2 <= float(bounds.upper[0] - bounds.lower[0])
 
 
+def with_forms(A, vectors, forms):
+    """The vectors in float32, scaled to have about those forms."""
+    return np.float32(vectors * np.sqrt(forms / exact_form(A, vectors))[:, None])
+
+
+ROUNDED = spd(100, 1e4).astype(np.float32)  # rounding stops its quadrature at about 1%
+EASY = np.linalg.eigh(np.float64(ROUNDED))[1][:, -1]  # but not for this vector
+
+
+def test_the_derivative_of_a_lower_bound_is_close_under_a_very_loose_upper_one():
+    A, u = spd(60, 10.0).astype(np.float32), normal(60, dtype=np.float32)
+    op, exact = gq.as_operator(A, lambda_min=1e-9), float(exact_form(A, u))
+    lower = lambda u: gq.refine(op, u, lambda b: b.lower > 0.9999 * exact).lower
+    error = energy_norm(A, np.asarray(jax.grad(lower)(u)) / 2 - exact_solve(A, u))
+    assert error**2 <= 1e-3 * exact
+
+
+@WAYS
+def test_a_form_that_rested_goes_on_when_residuals_on_another_call_for_it(way):
+    op, vectors = gq.as_operator(ROUNDED), with_forms(ROUNDED, normal(2, 100), [1, 1.0002])
+
+    def until(b):
+        apart = b.lower.max() > b.upper.min()
+        return apart | (b.upper < b.upper.max())  # only the leader works
+
+    bounds = way(lambda vectors: gq.refine(op, vectors, until, max_steps=20_000))(vectors)
+    assert not bounds.status.any() and bounds.upper[0] < bounds.lower[1]
+    assert_brackets(bounds, exact_form(ROUNDED, vectors))
+
+
+def test_a_large_form_that_cannot_gain_hides_no_gain_of_the_others():
+    op, hard = gq.as_operator(ROUNDED), normal(100)
+    vectors = with_forms(ROUNDED, np.stack([EASY, hard]), [1e6, 1])
+    bounds = gq.refine(op, vectors, lambda b: False, max_steps=20_000, throw=False)
+    assert bounds.upper[1] - bounds.lower[1] < 1e-4
+    assert_brackets(bounds, exact_form(ROUNDED, vectors))
+
+    forms = [0.998, 1, 1, 100, 100]
+    vectors = with_forms(ROUNDED, np.stack([EASY, hard, hard, EASY, EASY]), forms)
+    assert gq.top_k(op, vectors, 3, method="gql", throw=False).indices.tolist() == [3, 4, 1]
+
+
 def test_step_limits_broadcast_with_the_forms_of_a_factor():
     bounds = gq.bif(HARD, U[0], max_steps=np.array([5, 6, 7]), method="direct")
     assert bounds.value.shape == (3,)
