@@ -3,6 +3,7 @@
 from . import dpp, gp, gql, graphs, plot, sharding, submodular
 from ._certify.results import Bounds, Comparison, Solution
 from ._core.status import AccuracyWarning, Status
+from ._direct.operator import FactoredOperator, factor
 from ._forms.bif import bif
 from ._forms.functions import function_form
 from ._forms.questions import compare, refine, solve
@@ -10,6 +11,7 @@ from ._forms.race import TopK, top_k
 from ._forms.traces import Estimate, logdet, trace_inverse
 from ._inverse.entries import inverse_diagonal, inverse_entries
 from ._operator.build import as_operator, feature_operator, kernel_operator
+from ._operator.combination import linear_combination
 from ._operator.operator import Operator
 from ._plan.explain import explain
 from ._precond.precondition import precondition
@@ -21,6 +23,7 @@ __all__ = [
     "Bounds",
     "Comparison",
     "Estimate",
+    "FactoredOperator",
     "Operator",
     "Solution",
     "Status",
@@ -30,6 +33,7 @@ __all__ = [
     "compare",
     "dpp",
     "explain",
+    "factor",
     "feature_operator",
     "function_form",
     "gp",
@@ -38,6 +42,7 @@ __all__ = [
     "inverse_diagonal",
     "inverse_entries",
     "kernel_operator",
+    "linear_combination",
     "logdet",
     "plot",
     "precondition",

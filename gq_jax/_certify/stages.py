@@ -23,10 +23,12 @@ from .._gql.scheduler import Answers, Problems, Task, blank, is_settled
 from .._gql.settings import FollowUp
 from .._gql.state import FormInterval, scaling_of, unscaled
 from .._gql.underflow import allowing_for_flush
-from .._operator.operator import Operator, for_quadrature, own_lambda_min
+from .._operator.operator import Operator, for_quadrature, own_lambda_min, unpreconditioned
 from .._precond.cholesky import DenseCholesky, contradicts_lambda_min, dense_cholesky
+from .._precond.kept import has_null_space, kept_factor
 from . import refinement
 from .factor import factor_share
+from .kept import by_kept_factor
 
 _FACTORED_STEPS = 200  # more than a factor ever needs, for a run that has used up its own
 
@@ -115,7 +117,7 @@ def _keeps_factor(op: Operator) -> bool:
 def _follow_up(task: Task, op: Operator) -> FollowUp:
     if task.settings.follow_up != "usual":
         return task.settings.follow_up
-    return "residuals" if _keeps_factor(op) else "none"
+    return "residuals" if _keeps_factor(op) and not kept_factor(op) else "none"
 
 
 def _by_residuals_alone(task: Task, op: Operator) -> bool:
@@ -133,18 +135,19 @@ def _has_second_stage(task: Task, op: Operator) -> bool:
 
 
 def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
-    """Quadrature; or a dense factor's own error bound; or only the checks of the input."""
+    """Quadrature; or a factor's own error bound; or only the checks of the input."""
     if _starts_with_quadrature(task, op):
         return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
     vectors = problems.vectors
-    scaling = scaling_of(dataclasses.replace(op, preconditioner=None))
+    kept = kept_factor(op)
+    fault = op.spectrum.status if has_null_space(op) else scaling_of(unpreconditioned(op)).fault
     found, x = blank(task, problems)
     status = jnp.full_like(found.status, Status.PRECISION_LIMIT)  # which the second stage takes
     if not _by_residuals_alone(task, op) and vectors.size:
-        found, x = _by_factor(task, op, vectors)
+        found, x = by_kept_factor(task, kept, vectors) if kept else _by_factor(task, op, vectors)
         status = final_status(status, is_settled(task.settled, found, problems.question))
     status = jnp.where(jnp.isfinite(vectors).all(axis=2), status, code(Status.NONFINITE))
-    status = jnp.maximum(status, scaling.fault)
+    status = jnp.maximum(status, fault)
     faulty = status >= code(Status.BAD_SPECTRUM)
     lost = status > code(Status.BAD_SPECTRUM)
     lower = jnp.where(lost, -jnp.inf, jnp.where(faulty, 0, found.lower))

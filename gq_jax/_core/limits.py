@@ -82,8 +82,6 @@ SUPPORT_FORMS = 64  # under jit, fewer forms do not repay compiling the scalar l
 THREADED_FORMS = 1024  # fewer are not worth a core of their own
 SELECTED_COST = (10_000, 0.1)  # of each row, and of each operation of a factor that fills a band
 SELECTED_FLOPS = 2e12  # such operations: the true factor then takes minutes and gigabytes
-SELECTED_ENTRIES = 2**26  # one front, which is dense
-FRONT_COLUMNS = 64  # a smaller front costs more in Python than in arithmetic
 
 # Subsets.
 BLOCK_ITEMS = 2048  # a larger gathered block and its inverse cost more to keep than they save
@@ -112,3 +110,15 @@ GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled,
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split
+
+# The fronts of a sparse factor, with costs in the same unit.
+FRONT_COST = (7, 30, 0.15)  # of each entry, each entry among its pivots, and each entry and pivot
+FRONT_OVERHEAD = (1500, 1e7)  # of one front, and what is shared out over the rows of the matrix
+BATCH_COST = 1.5e5  # the Python around one more batch of fronts
+BATCH_ENTRIES = 2**19  # a batch with no more stays in the cache
+PADDED_FACTOR = 2**20  # numbers of a factor that is padded, so that small ones share programs
+RECENT_PATTERNS = (8, 2**19)  # how many analyses outlive their matrices, and their most entries
+ORDERING_COST = (2000, 700)  # of each row and each stored entry
+ORDERING_MARGIN = 20  # work that is foreseen to cost this many orderings repays trying one
+EXACT_LOGDET_FLOPS = 5e10  # a factor that takes some seconds is still better than an estimate
+EXACT_LOGDET_ENTRIES = 2**25  # a matrix with more takes minutes to order, and seldom factors

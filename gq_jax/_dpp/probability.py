@@ -59,7 +59,7 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
         raise ValueError(
             f"The normaliser of {n:,} items is too large to compute: the limit is "
             f"{limits.INVERSE_ROWS:,}. For a free size it is log det(L + I), which "
-            "gq.logdet(key, gq.as_operator(L, ridge=1.0)) estimates, with its gradient."
+            "gq.logdet(key, gq.as_operator(L, ridge=1.0)) gives, with its gradient."
         )
     if matrix.rank is not None and k is not None and op.ridge.ndim:
         raise ValueError("The normaliser of a k-DPP of features needs a scalar ridge. Pass one.")

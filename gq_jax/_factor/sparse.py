@@ -1,117 +1,132 @@
-"""The factor of a sparse matrix, which is made on the host, and what it will cost."""
+"""The Cholesky factor in fronts, which is made and applied on the host, in float64."""
 
-from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
-import scipy.linalg
-import scipy.sparse
-import scipy.sparse.linalg
-from jax.typing import DTypeLike
-from jaxtyping import Array, Float, Int
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from jaxtyping import Array, Float
 
-from .._core.padding import on_device
+from .._core import limits
+from .._core.callback import as_words, doubles, on_host
+from .._core.host import namespace
+from .._core.padding import aligned, padded_rows
 from .factor import Factor
+from .multifrontal import Block, blocks_in, eliminate, sweep_down, sweep_up, times_roots
+from .sparsity import Sparsity
 
 Columns = Float[Array, "n w"]
 
 
 class SparseFactor(Factor):
-    """`L D L^T` of the reordered matrix. SciPy solves with it on the host, through a callback."""
+    """The factor `L L^T` of a matrix that was scaled to a unit diagonal.
 
-    lower: tuple[Array, Array, Array]  # L in compressed columns
-    pivots: Float[Array, " n"]
-    order: Int[Array, " n"]
+    In JAX its floats are `Words`, and only `solve` works. The rest is for one in NumPy.
+    """
 
-    def solve(self, columns: Columns) -> Columns:
-        # A callback runs on a thread where x64 may be off, so floats cross over as their bits.
-        values, *pattern = self.lower
-        words = [array.reshape(-1).view(np.uint32) for array in (values, self.pivots, columns)]
-        solve = partial(_on_host, columns.dtype)
-        found = jax.pure_callback(
-            solve, words[2], words, pattern, self.order, vmap_method="sequential"
-        )
-        return found.view(columns.dtype).reshape(columns.shape)
+    shapes: Any  # of the batches
+    boundaries: Any
+    slots: Any  # of each row of the matrix
+    scale: Any  # of each row. It is zero for one that is left out.
+    numbers: Any
 
+    @staticmethod
+    def described(sparsity: Sparsity) -> "SparseFactor":
+        """The shapes of one in JAX."""
+        batches, edges, numbers = _lengths(sparsity)
+        whole = lambda *shape: jax.ShapeDtypeStruct(shape, np.int32)
+        n = sparsity.size
+        return SparseFactor(whole(batches, 3), whole(edges), whole(n), doubles(n), doubles(numbers))
 
-def _on_host(dtype: np.dtype, words: Any, pattern: Any, order: Any) -> np.ndarray:
-    values, pivots, columns = (np.asarray(array).view(dtype) for array in words)
-    order = np.asarray(order)
-    lower = scipy.sparse.csc_array((values, *map(np.asarray, pattern)), shape=(len(order),) * 2)
-    columns = columns.reshape(len(order), -1)
-    result = np.empty_like(columns)
-    solve: Any = partial(scipy.sparse.linalg.spsolve_triangular, unit_diagonal=True)
-    with np.errstate(all="ignore"):
-        result[order] = solve(lower.T, solve(lower, columns[order]) / pivots[:, None], lower=False)
-    return result.reshape(-1).view(np.uint32)
-
-
-def sparse_cholesky(host: scipy.sparse.csr_array, dtype: DTypeLike) -> SparseFactor:
-    """The factor of a SciPy matrix, in this dtype."""
-    raised = host + scipy.sparse.diags_array(4 * np.finfo(float).eps * host.diagonal())
-    try:
-        found = superlu(raised)
-    except (RuntimeError, MemoryError) as error:
-        raise ValueError(
-            f"The sparse factorisation failed ({error}). Add a ridge to a singular matrix, and for "
-            "a large one use the 'amg' or the 'fsai' preconditioner."
-        ) from None
-    lower = found.L
-    lower.sort_indices()
-    factor = (
-        on_device(lower.data, dtype),
-        *(on_device(a, np.int32) for a in (lower.indices, lower.indptr)),
-    )
-    pivots = np.abs(found.U.diagonal())
-    order = np.argsort(found.perm_c)
-    return SparseFactor(factor, on_device(pivots, dtype), on_device(order, np.int32))  # type: ignore
-
-
-class BandFactor(Factor):
-    """The Cholesky factor of a band matrix, in NumPy. Row k holds the kth diagonal below."""
-
-    bands: np.ndarray
+    def on_device(self) -> "SparseFactor":
+        """The same in JAX."""
+        words = (as_words(self.scale), as_words(self.numbers))
+        factor = SparseFactor(self.shapes, self.boundaries, self.slots, *words)
+        return jax.device_put(factor, may_alias=True)
 
     @property
-    def succeeded(self) -> bool:
-        """Whether the matrix was finite and positive definite, to working precision."""
-        return bool(np.isfinite(self.bands[0]).all())
+    def blocks(self) -> list[Block]:
+        """Views of its batches, from the leaves up."""
+        return blocks_in(self.shapes, self.boundaries, self.numbers)
+
+    @property
+    def pivots(self) -> np.ndarray:
+        """Each row's Schur complement, as a share of its diagonal entry."""
+        roots = [block.root.diagonal(0, 1, 2).ravel() for block in self.blocks]
+        return np.concatenate(roots)[self.slots] ** -2
+
+    def in_slots(self, columns: np.ndarray) -> np.ndarray:
+        """Columns with one row for each slot, and zeros in the padding."""
+        spread = np.zeros((int(self.shapes[:, 0] @ self.shapes[:, 1]), columns.shape[1]))
+        spread[self.slots] = columns
+        return spread
+
+    def in_rows(self, spread: np.ndarray) -> np.ndarray:
+        """Solutions of the scaled matrix, in the rows and the units of the matrix itself."""
+        return spread[self.slots] * self.scale[:, None]
+
+    def half_solve(self, columns: np.ndarray) -> np.ndarray:
+        """Columns in slots, whose squares sum to the forms of the given ones."""
+        blocks = self.blocks
+        return times_roots(blocks, sweep_up(blocks, self.in_slots(columns * self.scale[:, None])))
+
+    def other_half(self, half: np.ndarray) -> np.ndarray:
+        """The transpose of `half_solve`. It overwrites its argument."""
+        blocks = self.blocks
+        return self.in_rows(sweep_down(blocks, times_roots(blocks, half, transposed=True)))
 
     def solve(self, columns: Any) -> Any:
-        return scipy.linalg.cho_solve_banded((self.bands, True), columns, check_finite=False)
+        if namespace(self) is np:
+            return self.other_half(self.half_solve(columns))
+        result = jax.ShapeDtypeStruct(columns.shape, columns.dtype)
+        return on_host(_solution, None, result, self, columns)
 
 
-def band_cholesky(bands: np.ndarray) -> BandFactor:
-    """The factor of a matrix in that storage, which is overwritten. It never raises."""
-    try:
-        return BandFactor(scipy.linalg.cholesky_banded(bands, True, True, check_finite=False))
-    except np.linalg.LinAlgError:
-        return BandFactor(np.full((1, 1), np.nan))
+def _solution(_: None, factor: SparseFactor, columns: np.ndarray) -> np.ndarray:
+    return factor.solve(columns)
 
 
-def superlu(matrix: Any) -> Any:
-    """SuperLU's factors, in a minimum-degree order and with no pivoting. It can raise."""
-    options: Any = {"diag_pivot_thresh": 0.0, "options": {"SymmetricMode": True}}
-    options["panel_size"] = 4  # wider panels only search more of a sparse factor
-    return scipy.sparse.linalg.splu(scipy.sparse.csc_array(matrix), "MMD_AT_PLUS_A", **options)
+def _lengths(sparsity: Sparsity) -> tuple[int, int, int]:
+    """The batches, boundary rows and numbers of a factor. A small one has room to spare."""
+    schedule = sparsity.schedule
+    batches = len(schedule.shapes)
+    if sparsity.is_full or schedule.numbers > limits.PADDED_FACTOR:
+        return batches, schedule.boundaries.size, schedule.numbers
+    room = lambda count, least: max(1 << (count - 1).bit_length(), least)
+    numbers = room(schedule.numbers, 2**16)
+    return room(batches, 128), room(schedule.boundaries.size, numbers // 8), numbers
 
 
-def band_places(matrix: Any) -> np.ndarray:
-    """The place of each row of a CSR matrix in the reverse Cuthill-McKee order."""
-    places = np.empty(matrix.shape[0], np.int32)
-    places[reverse_cuthill_mckee(matrix, symmetric_mode=True)] = np.arange(places.size)
-    return places
+class Elimination(NamedTuple):
+    """A factor in NumPy, and the row at which it failed, if it did."""
+
+    factor: SparseFactor
+    unit: np.ndarray  # the values that were factored
+    failing_row: int | None
 
 
-def envelope(matrix: Any) -> np.ndarray:
-    """How far each row reaches to the left in that order, its diagonal included.
+def eliminated(
+    sparsity: Sparsity, values: np.ndarray, left_out: Any = (), shift: float = 0.0
+) -> Elimination:
+    """The factor of finite values, less some rows and columns, with its diagonal raised by `shift`.
 
-    A factor fills no more than this, so the sum of the squares bounds its operations.
+    It raises only if the factor would not fit in memory.
     """
-    places = band_places(matrix)
-    filled = np.diff(matrix.indptr) > 0
-    leftmost = places.copy()
-    leftmost[filled] = np.minimum.reduceat(places[matrix.indices], matrix.indptr[:-1][filled])
-    return np.maximum(places - leftmost, 0) + 1.0
+    schedule = sparsity.schedule
+    diagonal = values[sparsity.diagonal] * (1 + shift)
+    diagonal[np.asarray(left_out, int)] = np.inf
+    scale = np.where(diagonal > 0, diagonal, np.inf) ** -0.5
+    unit = sparsity.scaled(values, scale)
+    unit[sparsity.diagonal] = 1
+    batches, edges, numbers = _lengths(sparsity)
+    factor = SparseFactor(
+        padded_rows(schedule.shapes.astype(np.int32), batches),
+        padded_rows(schedule.boundaries.astype(np.int32), edges),
+        schedule.slots.astype(np.int32),
+        scale,
+        aligned((numbers,), float, np.zeros),
+    )
+    if not diagonal.min() > 0:
+        return Elimination(factor, unit, int(diagonal.argmin()))
+    slot = eliminate(schedule, unit, factor.blocks)
+    row = None if slot is None else int(np.abs(factor.slots - slot).argmin())
+    return Elimination(factor, unit, row)

@@ -7,7 +7,7 @@ import numpy as np
 
 from .. import _inputs as inputs
 from .._certify.check import check
-from .._certify.factor import cast_outwards, factor_share
+from .._certify.factor import cast_outwards, factor_share, ridge_share
 from .._certify.results import Bounds
 from .._core import limits
 from .._core.host import in_numpy
@@ -17,14 +17,6 @@ from .._core.status import Status
 from .._factor.dense import cholesky
 from .._gql.state import FormInterval
 from .._operator.operator import Operator, to_host
-
-
-def ridge_share(op: Operator) -> float:
-    """A bound on the ridge's part of any form, by which its rounding is multiplied."""
-    least = float(op.spectrum.lower)
-    ridge = np.asarray(op.ridge)
-    size = float(ridge.min() if op.ridge_is_floor else ridge.max())
-    return max(size / least, 1.0) if least > 0 else 1.0
 
 
 def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
@@ -55,7 +47,8 @@ def by_host_factor(op: Operator, u: Any, rtol: Any, atol: Any) -> Bounds | None:
         sizes = np.einsum("ij,ij->i", rows, rows)
         # A vector near the ends of the range is left to a run that scales it.
         usable = ~rows.any(axis=1) | ((value > 1e-280) & (value * spectrum.lower < 1.01 * sizes))
-        ends = cast_outwards(value, share * value, ridge_share(op), op.dtype)
+        of_ridge = ridge_share(np.asarray(op.ridge), float(spectrum.lower), op.ridge_is_floor)
+        ends = cast_outwards(value, share * value, of_ridge, op.dtype)
         ends = [a.reshape(np.shape(u)[:-1]) for a in ends]
         settled = within_tolerance(ends[0], ends[1], np.asarray(rtol), np.asarray(atol))
     if not (usable.all() and np.all(settled) and np.isfinite(ends[1]).all()):

@@ -14,21 +14,30 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _inputs as inputs
-from .._certify.check import check_forms, combined
+from .._certify.check import check_forms, combined, extended
 from .._certify.results import Bounds, describe_run
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.derivatives import change_in, with_derivative_of
 from .._core.host import is_traced
 from .._core.scaling import epsilon
-from .._core.status import INVERSE_REMEDIES, lenient_status, report_result
+from .._core.status import (
+    INVERSE_REMEDIES,
+    REMEDIES,
+    Status,
+    first_fault,
+    lenient_status,
+    report_result,
+)
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import MatrixFunction
 from .._gql.settings import Settings
 from .._gql.state import FormInterval
+from .._operator.build import build
 from .._operator.operator import Operator, diagonal, for_quadrature
 from .._plan.escalate import Call, escalate
+from .._plan.logdet import factor_for_logdet
 from .._plan.question import ask
 from .._precond.low_rank import DiagonalPlusLowRank
 from .bif import quadratic
@@ -142,21 +151,25 @@ def logdet(
     rtol: ArrayLike | None = None,
     max_steps: int | None = None,
     throw: bool = True,
+    method: str = "auto",
 ) -> Estimate:
-    """An estimate of `log(det(A))`, differentiable in the operator.
+    """`log(det(A))`, differentiable in the operator: exact where a factor is affordable.
 
-    With a Jacobi or low-rank preconditioner only `log det(M^-1 A)` is sampled, which lowers the
-    sampling error.
+    An exact result has a `sampling_error` of zero, and its `quadrature_error` bounds the rounding.
 
-    The derivative is an unbiased estimate of `trace(A^-1 dA)` from the same probes. It is not the
-    exact derivative of the value, so it suits gradient steps better than line searches.
+    Otherwise it is estimated. With a Jacobi or low-rank preconditioner only `log det(M^-1 A)` is
+    sampled, which lowers the sampling error. The derivative is then an unbiased estimate of
+    `trace(A^-1 dA)` from the same probes. It is not the exact derivative of the value, so it suits
+    gradient steps better than line searches.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         op: an operator, or anything that `as_operator` takes.
         num_probes, confidence, throw: as for `trace_inverse`.
         rtol: the same, but measured against the size n, which does not depend on the scale.
-        max_steps: as for `function_form`.
+        max_steps: as for `function_form`. With it, `"auto"` keeps to the estimate.
+        method: `"direct"` for the `logdet` of `factor`, or `"gql"` for the estimate. `"auto"`
+            takes the factor if it costs no more than some seconds.
 
     Returns:
         The fields that `trace_inverse` gives.
@@ -170,17 +183,47 @@ def logdet(
 
     Example:
         ```python
-        volume = gq.logdet(jax.random.key(0), np.diag([1.0, 2.0]), max_steps=4)
-        assert abs(volume.value - np.log(2)) < 0.01
+        volume = gq.logdet(jax.random.key(0), np.diag([1.0, 2.0]))
+        assert abs(volume.value - np.log(2)) < 1e-6 and volume.sampling_error == 0
         ```
     """
     key = inputs.as_key(key)
-    op = arguments.searched_operator(op)
+    inputs.require_real_form(op, "The matrix")
+    op = build(op, effort="survey")
     sampling = checked_sampling(num_probes, confidence)
-    result = estimate_logdet(key, op, checked_rtol(op, rtol), step_cap(max_steps), sampling)
+    tolerance = checked_rtol(op, rtol)
+    steps = step_cap(max_steps)
+    question = ask(op, method=method, limited=max_steps is not None)
+    if (factored := factor_for_logdet(op, question, throw)) is not None:
+        result = _without_sampling(factored.logdet(), tolerance * op.size)
+    else:
+        result = estimate_logdet(key, arguments.searched_operator(op), tolerance, steps, sampling)
     result = forgiven(result, rtol is None, op.size)
-    report_result(result, throw)
+    report_result(result, throw, _LOGDET_REMEDIES)
     return result
+
+
+_LOGDET_REMEDIES = {
+    status: f"{REMEDIES[status]} For the pseudo-determinant of a graph Laplacian or an intrinsic "
+    "(ICAR) precision matrix, use gq.factor(Q, null_space=vectors).logdet()."
+    for status in (Status.BAD_SPECTRUM, Status.NOT_POSITIVE_DEFINITE)
+}
+
+
+@jax.jit
+def _without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
+    """Exact bounds in the fields of an estimate."""
+    lower, upper, value = jax.lax.stop_gradient((bounds.lower, bounds.upper, bounds.value))
+    error = jnp.maximum(value - lower, upper - value) * (1 + 2 * epsilon(value))
+    error = jnp.where(jnp.isnan(error), jnp.inf, error)
+    too_wide = error > jnp.asarray(allowed).astype(error.dtype)
+    return extended(
+        bounds,
+        Estimate,
+        quadrature_error=error,
+        sampling_error=jnp.zeros_like(error),
+        status=first_fault(bounds.status, too_wide, Status.PRECISION_LIMIT),
+    )
 
 
 def checked_sampling(num_probes: Any, confidence: Any) -> tuple[int, float]:

@@ -11,7 +11,7 @@ Result = TypeVar("Result")
 # What becomes of the forms that the first bounds leave open.
 FollowUp = Literal[
     "none",  # they stay open
-    "usual",  # residuals if the operator keeps a complete factor, and else nothing
+    "usual",  # residuals if the preconditioner is a dense factor, and else nothing
     "residuals",  # iterative refinement, with bounds from accurate residuals
     "factor",  # the same, with a dense factor that is made only if a form needs it
     "proof",  # residuals alone give every bound, under the worst case of rounding

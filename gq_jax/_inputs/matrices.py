@@ -10,7 +10,7 @@ import scipy.sparse
 from jax.experimental import sparse as jsparse
 from jaxtyping import Array
 
-from .._core.host import by_panels
+from .._core.host import by_panels, is_traced
 from .arrays import as_array, is_jax_sparse, is_sparse, require_real
 from .precision import half_dtype
 
@@ -54,6 +54,18 @@ def triplets(matrix: Any) -> tuple[Array, Array, Array]:
     if matrix.n_batch or matrix.n_dense:
         matrix = jsparse.bcoo_update_layout(matrix, n_batch=0, n_dense=0)
     return matrix.data, matrix.indices[:, 0], matrix.indices[:, 1]
+
+
+def pattern_of(matrix: Any) -> scipy.sparse.coo_array | None:
+    """The places that a sparse matrix of JAX stores, or None if they are traced."""
+    require_square(matrix.shape)
+    with jax.ensure_compile_time_eval():
+        _, *places = triplets(matrix)
+    if is_traced(places):
+        return None
+    rows, columns = map(np.asarray, places)
+    inside = (rows < matrix.shape[0]) & (columns < matrix.shape[1])
+    return scipy.sparse.coo_array((inside[inside], (rows[inside], columns[inside])), matrix.shape)
 
 
 def as_csr(matrix: Any) -> scipy.sparse.csr_array:

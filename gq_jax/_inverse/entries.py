@@ -20,7 +20,7 @@ from .._operator.operator import Operator
 from .._plan.question import ask
 from .forms import sparse_forms
 from .laplacian import grounded, wires_of
-from .vectors import ComponentMeans, Purpose, UnitVectors, pose
+from .vectors import ComponentMeans, DiagonalVectors, Purpose, UnitVectors, pose
 
 
 def inverse_entries(
@@ -120,7 +120,7 @@ def inverse_diagonal(
     wired = grounded(*wires_of(op)) if pseudo else None
     op = arguments.searched_operator(op) if wired is None else wired[0]
     i = inputs.as_indices(np.arange(op.size) if indices is None else indices, op.size, "indices")
-    family = UnitVectors()
+    family = DiagonalVectors()
     groups = [(i, i, 1, 0)]
     if wired is not None:
         # The form of `e_i` less its mean over the component is the same wherever that is grounded.

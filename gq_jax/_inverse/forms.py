@@ -8,6 +8,7 @@ from functools import partial
 from typing import Any
 
 import jax
+import jax.core
 import numpy as np
 from jax import lax
 from jax.custom_batching import sequential_vmap
@@ -28,13 +29,14 @@ from .._gql.settings import Settings
 from .._gql.state import FormInterval
 from .._matrices.perturbation import Perturbation
 from .._operator.floor import Floor
-from .._operator.operator import Operator
+from .._operator.operator import Operator, floor_of
 from .._plan.better import better_of
-from .._plan.entries import entries_method, is_worth_improving
+from .._plan.entries import EntriesMethod, entries_method, is_worth_improving
 from .._plan.escalate import Call, escalate
 from .._plan.facts import facts_of
 from .._plan.question import Question
-from .selected import by_selection
+from .._precond.kept import kept_factor
+from .selected import by_kept_inverse, by_selection, factor_for, lie_on_pattern
 from .support import on_support, support_cost
 from .vectors import Purpose, SparseForms, UnitVectors, dense_vectors
 
@@ -49,34 +51,64 @@ def sparse_forms(
 ) -> Bounds:
     """Bounds on the forms that were posed, in the shape of their batch."""
     forms, batch = posed
-    facts = facts_of(op)
     question = question._replace(traced=question.traced or is_traced(op, family, forms))
+    try_support = family.sparse and op.preconditioner is None
+    if question.traced and _selects_outside_jit(op, family, forms, question, try_support):
+        if not (is_traced(forms) or progress):
+            with jax.core.eval_context():
+                bounds = sparse_forms(
+                    purpose, op, family, posed, question._replace(traced=False), False
+                )
+            return lax.optimization_barrier(bounds)  # so that it is traced, as any result under jit
+        if family.on_diagonal:
+            op = factor_for(op) or op
+    facts = facts_of(op)
 
     def at_full_length(forms: SparseForms) -> Bounds:
         return _at_full_length(purpose, op, family, forms, question, progress)
 
-    def by_cheapest(forms: SparseForms, try_support: bool = False) -> Bounds:
-        def on_support_cost(steps: float) -> float:
-            hops = steps + (
-                1 if family.are_matrix_rows else 0
-            )  # a row of the matrix starts one hop out
-            return support_cost(op, np.ravel(forms.items[..., 0]), hops)
+    def from_selection(found: FormInterval, floor: Floor, forms: SparseForms) -> Bounds:
+        first = _checked_selection(purpose, found, floor, op.matrix.perturbation, forms.question)
+        if question.traced:
+            return first
+        left = question._replace(forms=int(np.count_nonzero(np.asarray(first.status))))
+        return completed(first, at_full_length, forms) if is_worth_improving(facts, left) else first
 
-        these = question._replace(forms=forms.total)
-        method = entries_method(facts, these, on_support_cost if try_support else None)
+    def by_cheapest(forms: SparseForms, try_support: bool = False) -> Bounds:
+        method = _cheapest(op, family, forms, question, try_support)
         if method == "support" and question.traced and not progress:
             return _in_one_program(purpose, op, family, forms, question)
         if method == "support":
             first = in_stretches(partial(_on_each_core, purpose, op, family), forms, progress, op)
             return completed(first, by_cheapest, forms)  # which does not try the support again
         selected = by_selection(op, family, forms) if method == "selected" else None
-        if selected is None:
-            return at_full_length(forms)
-        first = _checked_selection(purpose, *selected, op.matrix.perturbation, forms.question)
-        left = question._replace(forms=int(np.count_nonzero(np.asarray(first.status))))
-        return completed(first, at_full_length, forms) if is_worth_improving(facts, left) else first
+        return at_full_length(forms) if selected is None else from_selection(*selected, forms)
 
-    return shaped(by_cheapest(forms, family.sparse and op.preconditioner is None), batch)
+    if kept_factor(op) and not question.prove and lie_on_pattern(op, family, forms):
+        return shaped(from_selection(by_kept_inverse(op, forms), floor_of(op), forms), batch)
+    return shaped(by_cheapest(forms, try_support), batch)
+
+
+def _cheapest(
+    op: Operator, family: UnitVectors, forms: SparseForms, question: Question, try_support: bool
+) -> EntriesMethod:
+    def on_support_cost(steps: float) -> float:
+        hops = steps + family.are_matrix_rows  # a row of the matrix starts one hop out
+        if is_traced(forms.items):
+            return support_cost(op, np.linspace(0, op.size - 1, forms.total).astype(int), hops)
+        return support_cost(op, np.ravel(np.asarray(forms.items)[..., 0]), hops)
+
+    these = question._replace(forms=forms.total)
+    return entries_method(facts_of(op), these, on_support_cost if try_support else None)
+
+
+def _selects_outside_jit(
+    op: Operator, family: UnitVectors, forms: SparseForms, question: Question, try_support: bool
+) -> bool:
+    """Whether the operator is closed over, and would be given to selected inversion."""
+    if is_traced(op, family):
+        return False
+    return _cheapest(op, family, forms, question._replace(traced=False), try_support) == "selected"
 
 
 def _at_full_length(

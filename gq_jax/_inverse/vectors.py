@@ -8,16 +8,23 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-import scipy.sparse
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import limits
 from .._core.batching import batch_shape
 from .._core.host import AnyArray, is_traced
-from .._factor.selected_inversion import Selected
 from .._gql.scheduler import Task
 from .._gql.state import FormInterval
-from .._operator.operator import Operator
+from .._operator.operator import Operator, to_host
+
+
+class Selected(NamedTuple):
+    """Parts of the inverse Z, in NumPy."""
+
+    diagonal: np.ndarray
+    entries: np.ndarray  # at the pairs that were asked
+    deviations: np.ndarray  # roots of the diagonal, or more, which size the entries' errors
+    solve: Callable[[np.ndarray], np.ndarray]
 
 
 class SparseForms(NamedTuple):
@@ -39,19 +46,22 @@ class UnitVectors(eqx.Module):
 
     sparse: ClassVar[bool] = True  # a scalar loop can list its entries
     are_matrix_rows: ClassVar[bool] = False
-    on_two_rows: ClassVar[bool] = (
-        True  # the vector lies on two rows, so a form's errors cancel with it
-    )
+    on_diagonal: ClassVar[bool] = False  # `i = j`, which is known even if they are traced
+    on_two_rows: ClassVar[bool] = True  # so a form's errors cancel as the form does
 
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         """The vectors in full."""
         return (j[:, None] == jnp.arange(op.size, dtype=j.dtype)[None]).astype(op.dtype)
 
-    def gram(
-        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
-    ) -> tuple[Any, Any, Any]:
+    def gram(self, z: Selected, op: Any, i: AnyArray, j: AnyArray) -> tuple[Any, Any, Any]:
         """`e_i^T Z b_j`, `b_j^T Z b_j`, and a root of the latter that sizes their rounding."""
-        return z.entries.reshape(i.shape), z.diagonal[j], np.sqrt(z.diagonal[j])
+        return z.entries, z.diagonal[j], z.deviations[j]
+
+
+class DiagonalVectors(UnitVectors):
+    """`b_j = e_j`, and `i = j`."""
+
+    on_diagonal = True
 
 
 class MatrixRows(UnitVectors):
@@ -63,12 +73,10 @@ class MatrixRows(UnitVectors):
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         return jax.vmap(op.matrix.row)(j)
 
-    def gram(
-        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
-    ) -> tuple[Any, Any, Any]:
+    def gram(self, z: Selected, op: Any, i: AnyArray, j: AnyArray) -> tuple[Any, Any, Any]:
         # `Z b_j = e_j - ridge_j Z e_j`.
         ridge = np.broadcast_to(np.asarray(op.ridge, float), op.size)[j]
-        own = host.diagonal()[j]
+        own = to_host(op.matrix, op.ridge).diagonal()[j]
         size = np.sqrt(own) + ridge * np.sqrt(z.diagonal[j])
         return 1 - ridge * z.diagonal[j], own - ridge * (2 - ridge * z.diagonal[j]), size
 
@@ -83,12 +91,10 @@ class ComponentMeans(UnitVectors):
     def dense(self, op: Operator, j: Int[Array, " k"]) -> Float[Array, "k n"]:
         return jnp.where(self.component[j][:, None] == self.component[None], self.shares[None], 0)
 
-    def gram(
-        self, z: Selected, host: scipy.sparse.csr_array, op: Operator, i: AnyArray, j: AnyArray
-    ) -> tuple[Any, Any, Any]:
+    def gram(self, z: Selected, op: Any, i: AnyArray, j: AnyArray) -> tuple[Any, Any, Any]:
         shares = np.asarray(self.shares, float)
         component = np.asarray(self.component)
-        image = z.solve(shares)
+        image = z.solve(shares[:, None])[:, 0]
         own = np.bincount(component, shares * image)[component[j]]
         return image[i], own, np.sqrt(own)
 

@@ -16,9 +16,9 @@ from .._core import limits
 from .._core.host import namespace
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, safe_norm
+from .._factor.band import band_cholesky, band_places
 from .._factor.dense import DenseFactor, cholesky
 from .._factor.factor import Factor
-from .._factor.sparse import band_cholesky, band_places
 from .._matrices.matrix import Matrix
 from .lanczos import random_columns
 from .survey import Survey

@@ -69,17 +69,17 @@ def _concrete(A: Any) -> Matrix:
     given = inputs.half_dtype(A.dtype) or dtype
     if inputs.is_sparse(A):
         mean = inputs.symmetrised(inputs.as_csr(A), given)
-        return sparse.from_scipy(mean, dtype, keep_low=True).perturbed(_beyond_double(A))
+        return sparse.from_scipy(mean, dtype, keep_low=True).perturbed(beyond_double(A))
     host = np.asarray(A)
     host = host.astype(dtype if inputs.holds_exactly(dtype, host.dtype) else float, copy=False)
     mean = inputs.symmetrised(host, given)
     if isinstance(A, jax.Array) and A.dtype == dtype and mean is host:
         return DenseMatrix(A)
     values, low = inputs.cast(mean, dtype)
-    return DenseMatrix(on_device(values, dtype), jax.device_put(low)).perturbed(_beyond_double(A))
+    return DenseMatrix(on_device(values, dtype), jax.device_put(low)).perturbed(beyond_double(A))
 
 
-def _beyond_double(A: Any) -> Perturbation:
+def beyond_double(A: Any) -> Perturbation:
     """What reading them as float64 loses of 64-bit integers, or of long doubles."""
     if inputs.holds_exactly(np.dtype(float), A.dtype):
         return Perturbation()

@@ -17,7 +17,8 @@ import scipy.sparse
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._core.mesh import accelerator_forced, on_each_device, shard_batch
+from .._core.host import is_traced
+from .._core.mesh import accelerator_forced, on_each_device, shard_batch, varying_axes
 from .._core.reductions import matmul
 from .._inputs import joined
 from .csr import Pattern, Pieces, by_row, row_roundoff, rows_product
@@ -164,7 +165,10 @@ class ShardedKernel(KernelMatrix):
 def examining(matrix: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which a concrete matrix is examined at once, even under the caller's `jit`.
 
-    A sharded one is left to be traced, as JAX cannot fold the constants of a program for a mesh.
+    One that is sharded, or differs by device in the caller's `shard_map`, is left to be traced.
+    JAX cannot fold the constants of a program for a mesh.
     """
     sharded = isinstance(matrix, Matrix) and matrix.sharded
-    return contextlib.nullcontext() if sharded else jax.ensure_compile_time_eval()
+    if sharded or varying_axes([leaf for leaf in jax.tree.leaves(matrix) if is_traced(leaf)]):
+        return contextlib.nullcontext()
+    return jax.ensure_compile_time_eval()

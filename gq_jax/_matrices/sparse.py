@@ -13,10 +13,11 @@ from jax.typing import DTypeLike
 from jaxtyping import Array, ArrayLike, Float
 
 from .._core import limits
-from .._core.host import in_numpy, namespace, scan
+from .._core.host import cached_per_object, in_numpy, namespace, scan
 from .._core.mesh import accelerator_forced
 from .._core.padding import bucket, coarse_bucket, on_device, padded
 from .._core.scaling import epsilon
+from .._factor.sparsity import Sparsity, sparsity_of
 from .._inputs import cast, joined
 from .._inputs.precision import Cast
 from .csr import (
@@ -289,3 +290,9 @@ def links_of(matrix: Any) -> scipy.sparse.csr_array:
     indptr, _, columns = map(np.array, matrix.pattern)
     shape = (matrix.size, matrix.size)
     return scipy.sparse.csr_array((np.ones(columns.size), columns, indptr), shape=shape)
+
+
+@cached_per_object
+def sparsity_of_matrix(matrix: Any) -> Sparsity:
+    """That of a sparse matrix whose pattern is concrete. It is analysed only once."""
+    return sparsity_of(links_of(matrix))

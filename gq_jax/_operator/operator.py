@@ -43,6 +43,7 @@ class Preconditioner(eqx.Module):
 
     spectrum: eqx.AbstractVar[Any]  # that of M^-1 A, or None: then residuals give the bounds
     complete: ClassVar[bool] = False  # M is A but for rounding, so it has bounds of its own
+    on_host: ClassVar[bool] = False  # it is held in float64, whatever the working precision
 
     @abc.abstractmethod
     def solve(self, columns: Float[Array, "n w"]) -> Float[Array, "n w"]:
@@ -64,8 +65,8 @@ class Preconditioner(eqx.Module):
 class Operator(eqx.Module):
     """A positive definite matrix, ready for bounds. It is a pytree of arrays.
 
-    `as_operator`, `kernel_operator`, `feature_operator` and `precondition` make one. Its
-    properties and `mv` are public. The fields that it stores are not, and may change.
+    `as_operator`, `kernel_operator`, `feature_operator`, `linear_combination` and `precondition`
+    make one. Its properties and `mv` are public. The fields that it stores are not, and may change.
     """
 
     matrix: Matrix
@@ -143,6 +144,12 @@ def own_lambda_min(op: Operator) -> Float[Array, ""]:
     if working_spectrum(op) is op.spectrum:
         return own.value
     return jnp.where(floor_of(op).known, own.sure, own.value)
+
+
+def unpreconditioned(op: Operator) -> Operator:
+    """A plain operator for the same matrix."""
+    fields: dict[str, Any] = vars(op) | {"preconditioner": None}
+    return Operator(**fields)
 
 
 def for_quadrature(op: Operator) -> Operator:

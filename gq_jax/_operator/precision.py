@@ -15,7 +15,7 @@ from .._core.status import Status, code, first_fault
 from .._matrices.convert import require_enabled
 from .._matrices.matrix import Matrix
 from .._matrices.sharded import examining
-from .operator import Operator, placed
+from .operator import Operator, placed, unpreconditioned
 from .spectrum import find_spectrum
 
 _EPS = float(np.finfo(np.float32).eps)
@@ -67,7 +67,7 @@ def widen(op: Operator) -> Operator:
 
 
 def _narrow(op: Operator) -> Operator:
-    """A float64 operator in float32, less its preconditioner. What was known of it stays true."""
+    """A float64 operator in float32, with what was known of it. Only a kept factor comes too."""
     if not (op.matrix.readable or op.matrix.rank is not None):
         require_enabled(np.float64)
     with examining(op.matrix):
@@ -82,4 +82,7 @@ def _narrow(op: Operator) -> Operator:
             status=first_fault(old.status, new.status == code(Status.NONFINITE), Status.NONFINITE),
             verified=lowered(old.verified),
         )
-    return Operator(matrix, ridge, spectrum, None, op.searched, ridge_is_floor=op.ridge_is_floor)
+    narrow = dataclasses.replace(
+        op, matrix=matrix, ridge=ridge, spectrum=spectrum, ridge_low=None, double=False
+    )
+    return narrow if op.preconditioner and op.preconditioner.on_host else unpreconditioned(narrow)

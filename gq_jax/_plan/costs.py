@@ -38,19 +38,32 @@ def quadrature_cost(facts: Facts, question: Question) -> float:
     return steps_foreseen(facts, facts.condition, question.rtol) * step_cost(facts, question.forms)
 
 
-def direct_cost(facts: Facts, forms: int) -> float:
-    """The cost of a factor and the forms' solves. It is infinite if none may be made unasked."""
+def direct_cost(facts: Facts, forms: int, rival: float = 0.0) -> float:
+    """The cost of a factor and the forms' solves. It is infinite if none may be made unasked.
+
+    `rival` is the cost of doing without, which says whether a sparse matrix is worth ordering.
+    """
     operations = facts.factor_operations()
     if facts.kind != "sparse":
         copies = limits.COPY_COST * facts.entries + _forming_cost(facts)
         return limits.FLOP_COST * operations + copies + step_cost(facts, forms)
+    each_row, each_operation = limits.SPARSE_FACTOR_COST
+    operations = _sparse_operations(facts, operations, each_operation, rival)
     if operations > limits.SELECTED_FLOPS:
         return math.inf
-    each_row, each_operation = limits.SPARSE_FACTOR_COST
     factor = each_row * facts.size + each_operation * operations
     each_row, each_entry = limits.SPARSE_SOLVE_COST
     band_entries = math.sqrt(facts.size * operations)
     return factor + forms * (each_row * facts.size + each_entry * band_entries)
+
+
+def _sparse_operations(facts: Facts, bound: float, each: float, rival: float) -> float:
+    """Those of a factor: a quick bound, unless an ordering could save far more than it costs."""
+    each_row, each_entry = limits.ORDERING_COST
+    ordering = each_row * facts.size + each_entry * facts.entries
+    if min(rival, each * bound) < limits.ORDERING_MARGIN * ordering:
+        return bound
+    return min(bound, facts.ordered_operations())
 
 
 def least_sparse_direct_cost(facts: Facts) -> float:
@@ -64,7 +77,7 @@ def selected_inversion_cost(facts: Facts, rival: float) -> float:
     each_row, each_operation = limits.SELECTED_COST
     if each_row * facts.size >= rival:  # so the matrix need not be examined
         return math.inf
-    operations = facts.envelope_operations()
+    operations = _sparse_operations(facts, facts.envelope_operations(), each_operation, rival)
     if operations > limits.SELECTED_FLOPS:
         return math.inf
     return each_row * facts.size + each_operation * operations

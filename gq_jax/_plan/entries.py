@@ -4,7 +4,7 @@ from collections.abc import Callable
 from typing import Literal
 
 from .._core import limits
-from .costs import quadrature_cost, selected_inversion_cost, step_cost, steps_foreseen
+from .costs import direct_cost, quadrature_cost, selected_inversion_cost, step_cost, steps_foreseen
 from .facts import Facts
 from .question import Question
 
@@ -21,6 +21,8 @@ def entries_method(
         support_cost: the cost of so many steps on the support, or None if that is ruled out.
     """
     if facts.kind != "sparse" or not facts.readable or question.forms == 0 or question.prove:
+        return "full length"
+    if facts.first_bounds == "kept factor":
         return "full length"
     if question.method == "direct":
         return "full length" if question.traced else "selected"
@@ -44,6 +46,8 @@ def entries_method(
 
 def is_worth_improving(facts: Facts, question: Question) -> bool:
     """Whether to iterate on forms that selected inversion left open. That can take hours."""
+    if facts.first_bounds == "kept factor":
+        return direct_cost(facts, question.forms) <= limits.MOST_IMPROVING_COST
     return quadrature_cost(facts, question) <= limits.MOST_IMPROVING_COST
 
 

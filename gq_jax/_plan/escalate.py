@@ -16,7 +16,7 @@ from .._core.host import in_numpy
 from .._core.status import Status, code
 from .._gql.settings import USUAL, Settings
 from .._matrices.sharded import examining
-from .._operator.operator import Operator
+from .._operator.operator import Operator, unpreconditioned
 from .._precond.cholesky import contradicts_lambda_min
 from .._precond.low_rank import with_low_rank
 from .._precond.precondition import with_solver
@@ -94,12 +94,13 @@ def _prepared(op: Operator, question: Question, route: Route) -> Operator | None
     if route == "as given":
         return op
     if route == "unpreconditioned":
-        return dataclasses.replace(op, preconditioner=None)
+        return unpreconditioned(op)
     if route == "scaled":
         return scaled(op)
     if op.matrix.rank is not None and op.matrix.rank < op.size:
         return with_low_rank(op, None)
-    must_factor = question.method == "direct" or question.traced  # no other method follows
+    # No other method follows. A sparse matrix is factored while it is traced, so one can.
+    must_factor = question.method == "direct" or (question.traced and not op.matrix.sparse)
     try:
         with examining(op.matrix):
             factored = with_solver(op, "cholesky")

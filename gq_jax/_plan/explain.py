@@ -15,6 +15,7 @@ _FIRST_BOUNDS = {
     "plain": "quadrature",
     "preconditioned": "preconditioned quadrature",
     "factor": "the operator's own factor",
+    "kept factor": "the factor that the operator keeps on the host",
     "residuals": "preconditioned CG with bounds from residuals",
 }
 _ROUTES = {

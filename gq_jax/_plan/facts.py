@@ -13,22 +13,25 @@ from .._core.scaling import epsilon
 from .._core.status import Status
 from .._matrices.matrix import Matrix
 from .._matrices.sharded import examining
+from .._matrices.sparse import sparsity_of_matrix
 from .._operator.operator import Operator, working_spectrum
 from .._precond.cholesky import band_operations, envelope_operations
 from .._precond.choose import can_factor, condition_of
 from .._precond.jacobi import diagonal_spread, with_jacobi
+from .._precond.kept import has_null_space, kept_factor
 
 Kind = Literal["dense", "sparse", "features", "kernel", "function"]
 
-# What gives the first bounds: quadrature, plain or preconditioned; the factor that the operator
-# keeps; or residuals, behind a preconditioner whose spectrum is unknown.
-FirstBounds = Literal["plain", "preconditioned", "factor", "residuals"]
+# What gives the first bounds: quadrature, plain or preconditioned; a dense factor as the
+# preconditioner; the factor that the operator keeps on the host; or residuals, behind a
+# preconditioner whose spectrum is unknown.
+FirstBounds = Literal["plain", "preconditioned", "factor", "kept factor", "residuals"]
 
 
 class Facts(NamedTuple):
     """An operator, as the plan sees it.
 
-    The last five facts take work to find, so they are functions that are called only if needed.
+    The last six facts take work to find, so they are functions that are called only if needed.
     """
 
     kind: Kind
@@ -45,9 +48,11 @@ class Facts(NamedTuple):
     fits_dense: bool = False  # it may be held as one dense array
     rank: int | None = None  # the number of its features
     even_ridge: bool = True  # one ridge serves every row
+    has_null_space: bool = False  # it stands for a pseudo-inverse, which only its factor knows
     faulty: bool = False  # a fault has been found in it
     factor_operations: Callable[[], float] = lambda: math.inf  # infinite if it cannot be factored
     envelope_operations: Callable[[], float] = lambda: math.inf  # those of a sparse one, at most
+    ordered_operations: Callable[[], float] = lambda: math.inf  # and exactly, which is dearer
     longest_row: Callable[[], int] = lambda: 0  # of a sparse one, or zero if it cannot be read
     diagonal_spread: Callable[[], float] = lambda: 1.0
     scaled_condition: Callable[[], float] = lambda: math.inf  # with a unit diagonal
@@ -58,6 +63,7 @@ def facts_of(op: Operator) -> Facts:
     return _quick_facts(op)._replace(
         factor_operations=partial(_factor_operations, op),
         envelope_operations=partial(envelope_operations, op.matrix),
+        ordered_operations=partial(_ordered_operations, op),
         longest_row=partial(_longest_row, op.matrix),
         diagonal_spread=partial(_diagonal_spread, op),
         scaled_condition=partial(_scaled_condition, op),
@@ -81,6 +87,7 @@ def _quick_facts(op: Operator) -> Facts:
         fits_dense=matrix.fits_dense,
         rank=matrix.rank,
         even_ridge=op.ridge.ndim == 0,
+        has_null_space=has_null_space(op),
     )
     spectrum = working_spectrum(op)
     if is_traced(spectrum):
@@ -114,7 +121,7 @@ def _first_bounds(op: Operator) -> FirstBounds:
     if op.preconditioner is None:
         return "plain"
     if op.preconditioner.complete:
-        return "factor"
+        return "kept factor" if kept_factor(op) else "factor"
     return "residuals" if op.preconditioner.spectrum is None else "preconditioned"
 
 
@@ -135,6 +142,11 @@ def _factor_operations(op: Operator) -> float:
     if matrix.rank is not None and matrix.rank < op.size:
         return limits.SVD_OPERATIONS * op.size * matrix.rank**2 if _has_low_rank(op) else math.inf
     return op.size**3 / 3 if can_factor(op) else math.inf
+
+
+def _ordered_operations(op: Operator) -> float:
+    readable = op.matrix.sparse and op.matrix.local and not is_traced(op)
+    return sparsity_of_matrix(op.matrix).operations if readable else math.inf
 
 
 def _has_low_rank(op: Operator) -> bool:

@@ -6,6 +6,7 @@ facts that take work to find.
 """
 
 import math
+import sys
 from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
@@ -33,12 +34,16 @@ class Method(NamedTuple):
 
 
 def plan(facts: Facts, question: Question) -> Iterator[Method]:
-    """The methods in order. Under a transformation only the first can run."""
-    if question.method == "direct":
+    """The methods in order. Under a transformation only one runs: the first that can be set up."""
+    if facts.first_bounds == "kept factor":
+        yield from _with_kept_factor(facts, question)
+    elif question.method == "direct":
         yield from _factor_methods(facts, question, first=True)
     elif not question.is_automatic:
         yield from _quadrature_methods(facts, question, "as given")
     elif question.traced:
+        if _factors_while_tracing(facts, question):
+            yield from _factor_methods(facts, question, first=True)
         yield _in_one_program(facts, question)
     elif facts.first_bounds == "plain":
         yield from _automatic(facts, question)
@@ -76,6 +81,22 @@ def _trial_then_factor(
     yield in_full._replace(only_if_cut_short=takes_rounded and less_accurate)
 
 
+def _with_kept_factor(facts: Facts, question: Question) -> Iterator[Method]:
+    """The factor's own bounds, and then residuals."""
+    yield _iteration(facts, question, "as given", "none")
+    if not (question.prove or _kept_factor_is_final(facts, question)):
+        yield _iteration(facts, question, "as given", "residuals")._replace(repeats=True)
+
+
+def _kept_factor_is_final(facts: Facts, question: Question) -> bool:
+    """Whether nothing follows the bounds of a kept factor.
+
+    They come from float64, so residuals in float32 would add nothing. In a compiled program they
+    would seldom be needed, and would take most of the time of compiling it.
+    """
+    return facts.has_null_space or facts.eps > sys.float_info.epsilon or question.traced
+
+
 def _with_preconditioner(facts: Facts, question: Question) -> Iterator[Method]:
     """The caller's preconditioner first. It should never be why a tolerance is missed."""
     yield _iteration(facts, question, "as given", "none")
@@ -86,6 +107,17 @@ def _with_preconditioner(facts: Facts, question: Question) -> Iterator[Method]:
     if not facts.accurate_products and not question.joint:  # a true tie would make it run long
         yield _iteration(facts, question, "unpreconditioned", "none")
     yield from _last_resorts(facts, question, "as given")
+
+
+def _factors_while_tracing(facts: Facts, question: Question) -> bool:
+    """Whether a sparse matrix that `jit` closes over would be factored outside it.
+
+    Its factor is then made once, while the program is traced, so no trial is needed.
+    """
+    if facts.kind != "sparse" or facts.first_bounds != "plain" or facts.condition is None:
+        return False
+    route: Route = "scaled" if _scaling_pays(facts, question) else "as given"
+    return _patience(facts, question, route) is not None
 
 
 def _in_one_program(facts: Facts, question: Question) -> Method:
@@ -183,7 +215,7 @@ def _patience(facts: Facts, question: Question, route: Route) -> int | None:
             return None  # finding what a factor would cost is not worth it
         if steps * step <= least_sparse_direct_cost(facts):
             return None
-    direct = direct_cost(facts, question.forms)
+    direct = direct_cost(facts, question.forms, 0 if steps is None else steps * step)
     if math.isinf(direct):
         return None
     may_skip_trial = facts.size > limits.DIRECT_ROWS and route == "as given"

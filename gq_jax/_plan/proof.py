@@ -9,6 +9,7 @@ from .._core.status import warn
 from .._matrices.sharded import examining
 from .._operator.operator import Operator, Spectrum
 from .._operator.spectrum import find_spectrum
+from .._precond.kept import has_null_space
 
 
 def verified(op: Operator, vectors: tuple[Any, ...]) -> tuple[Operator, Any]:
@@ -18,6 +19,8 @@ def verified(op: Operator, vectors: tuple[Any, ...]) -> tuple[Operator, Any]:
     """
     if not op.matrix.readable:
         return op, _no_proof("the matrix is not stored, dense or sparse, on one device")
+    if has_null_space(op):
+        return op, _no_proof("the matrix has a null space")
     if not is_traced(op) and not float(op.spectrum.verified) > 0:
         found = _searched_again(op)
         op = dataclasses.replace(op, spectrum=_with_verified(op.spectrum, found))

@@ -12,11 +12,16 @@ from .._core.host import is_traced
 from .._core.padding import on_device
 from .._core.status import Status, report
 from .._factor.low_rank import LowRankFactor
-from .._factor.sparse import sparse_cholesky
 from .._matrices.sharded import examining
 from .._operator.build import build, check_interval
-from .._operator.operator import Operator, Preconditioner, to_host, working_spectrum
-from .cholesky import SparseCholesky, dense_cholesky
+from .._operator.operator import (
+    Operator,
+    Preconditioner,
+    to_host,
+    unpreconditioned,
+    working_spectrum,
+)
+from .cholesky import dense_cholesky, sparse_cholesky
 from .choose import choose_kind
 from .fsai import approximate_inverse
 from .given import with_given
@@ -83,7 +88,7 @@ def precondition(
         )
     check_interval(lambda_min, lambda_max)
     effort = "survey" if name else "estimate" if lambda_min is None else "prove"
-    op = dataclasses.replace(build(op, effort=effort), preconditioner=None)
+    op = unpreconditioned(build(op, effort=effort))
     # Concrete inputs are examined on the host even when the caller is being traced.
     with examining(op.matrix):
         if name not in (None, "jacobi", "low_rank"):  # those three carry a fault in a status
@@ -142,5 +147,5 @@ def _solver(op: Operator, name: str) -> Preconditioner:
         scale = on_device(host.diagonal() ** -0.5, op.dtype)
         return DiagonalPlusLowRank(None, LowRankFactor.diagonal(scale), None)
     if name == "cholesky":
-        return SparseCholesky(sparse_cholesky(host, op.dtype))
+        return sparse_cholesky(op)
     return {"fsai": approximate_inverse, "amg": multigrid}[name](host, op.dtype)
