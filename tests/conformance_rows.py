@@ -331,11 +331,84 @@ for method in METHODS:
         estimates(lambda p: np.trace(p.inverse)),
         method,
     )
+for method in METHODS:
+    row(
+        "logdet",
+        STORED,
+        lambda p, d, method=method: gq.logdet(
+            key(), p.operand(d), max_steps=80 if method == "gql" else None, method=method, **SURE
+        ),
+        estimates(lambda p: logdet(p.A)),
+        method,
+    )
+
+
+# A kept factor.
+
+VOLUME = bounded(lambda p: logdet(p.A), scale=lambda p: N + abs(logdet(p.A)))
+
+
+def all_hold(*checks):
+    def check(results, p):
+        for result, one in zip(results, checks, strict=True):
+            one(result, p)
+
+    return check
+
+
+def from_kept_factor(p, d):
+    F = gq.factor(p.operand(d), **QUIET)
+    kept = SimpleNamespace(operand=lambda _: F)
+    return F.logdet(), form(kept, d), solve(kept, d), diagonal(kept, d), entries(kept, d)
+
+
 row(
-    "logdet",
+    "factor FactoredOperator.logdet",
     STORED,
-    lambda p, d: gq.logdet(key(), p.operand(d), max_steps=80, **SURE),
-    estimates(lambda p: logdet(p.A)),
+    from_kept_factor,
+    all_hold(VOLUME, FORMS, solution_is_close, DIAGONAL, ENTRIES),
+)
+row(
+    "FactoredOperator.refactor",
+    STORED,
+    lambda p, d: gq.factor(sp.csr_array(np.eye(N) + 1)).refactor(as_sparse(p, d), **QUIET).logdet(),
+    VOLUME,
+)
+
+
+def as_sparse(p, d):
+    operand = p.operand(d)
+    return operand if p.kind == "sparse" else operand.ravel()
+
+
+def draws_are_white(draws, p):
+    whitened = draws @ np.linalg.cholesky(p.A.astype(float))
+    assert np.abs(whitened.T @ whitened / len(draws) - np.eye(N)).max() < 0.12
+
+
+row(
+    "FactoredOperator.sample",
+    STORED,
+    lambda p, d: gq.factor(p.operand(d), **QUIET).sample(key(), 4000),
+    draws_are_white,
+)
+
+
+def combined(p, d):
+    """The terms are never traced, but the weights can be."""
+    Q = gq.linear_combination([d["zero"] + 1, d["ridge"]], [p.matrix, sp.eye_array(N)])
+    return [gq.bif(op, d["u"], **QUIET) for op in (Q, gq.factor(Q, **QUIET))]
+
+
+def sum_forms(p):
+    return np.sum(p.u @ p.shifted_inverse(p.data["ridge"]) * p.u, axis=1)
+
+
+row(
+    "linear_combination",
+    ("graph",),
+    combined,
+    all_hold(bounded(sum_forms, lambda p: False), bounded(sum_forms)),
 )
 
 
@@ -519,7 +592,16 @@ def exact_pseudo_diagonal(p):
     return np.where(p.edges.any(axis=1), diagonal, 0)
 
 
+def intrinsic(p, d):
+    edges = np.ceil(8 * p.edges)
+    island = sp.csgraph.connected_components(sp.csr_array(edges))[1]
+    Q = sp.csr_array(np.diag(edges.sum(axis=1)) - edges)
+    F = gq.factor(Q, null_space=island == np.unique(island)[:, None], **QUIET)
+    return gq.inverse_diagonal(F, d["items"], **QUIET)
+
+
 graphs = gq.graphs
+row("factor", GRAPH, intrinsic, bounded(exact_pseudo_diagonal), "with a null space")
 row("inverse_diagonal", GRAPH, pseudo_diagonal, bounded(exact_pseudo_diagonal), "pseudo")
 row(
     "graphs.katz",
@@ -589,11 +671,7 @@ def posterior_answers(p, d):
     )
 
 
-def posterior_is_right(found, p):
-    for result, check in zip(found, (VARIANCES, MEANS, is_top(variances)), strict=True):
-        check(result, p)
-
-
+posterior_is_right = all_hold(VARIANCES, MEANS, is_top(variances))
 POSTERIOR = (
     "gp.posterior Posterior.variance Posterior.mean Posterior.most_uncertain Posterior.update"
 )

@@ -120,6 +120,15 @@ def exact_form(matrix, u, v=None, ridge=0.0):
     return np.sum(other * exact_solve(matrix, u, ridge), axis=-1)
 
 
+def exact_logdet(matrix):
+    """`log det A` by elimination in long double, which skips the zeros of a sparse matrix."""
+    left = np.array(matrix.toarray() if sp.issparse(matrix) else matrix, np.longdouble)
+    for k in range(len(left)):
+        below = k + 1 + np.flatnonzero(left[k, k + 1 :])
+        left[np.ix_(below, below)] -= np.outer(left[k, below], left[k, below] / left[k, k])
+    return np.log(left.diagonal()).sum()
+
+
 def energy_norm(matrix, vectors, ridge=0.0):
     """`sqrt(e^T A e)` in long double, for each vector e along the last axis."""
     columns = _columns(vectors)

@@ -1,5 +1,6 @@
 """Positive definite matrices with the structure that real ones have, as SciPy arrays."""
 
+import networkx as nx
 import numpy as np
 import scipy.sparse as sp
 
@@ -30,10 +31,21 @@ def pedigree(n):
     return sp.csr_array(inheritance.T * precisions @ inheritance)
 
 
+def laplacian(weights):
+    """That of a graph with these symmetric weights. It is only semidefinite."""
+    return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
+
+
+def weighted(graph, spread, seed=0):
+    """Random weights from one to `spread`, on the edges of a NetworkX graph."""
+    upper = sp.triu(nx.to_scipy_sparse_array(graph, dtype=float), format="csr")
+    upper.data = spread ** np.random.default_rng(seed).random(upper.nnz)
+    return sp.csr_array(upper + upper.T)
+
+
 def _laplacian(edges, n):
     weights = sp.coo_array((1 + np.arange(len(edges)) / 7, tuple(np.transpose(edges))), (n, n))
-    weights = weights + weights.T
-    return sp.diags_array(weights.sum(axis=1)) - weights
+    return laplacian(weights + weights.T)
 
 
 def tree(n):

@@ -124,7 +124,7 @@ def public_calls():
             # A plot only draws the numbers that it is given.
             if inspect.isfunction(call) and name != "plot":
                 yield path, call
-    for kind in (gq.Operator, Posterior):
+    for kind in (gq.Operator, gq.FactoredOperator, Posterior):
         methods = (n for n in vars(kind) if n[0] != "_" and inspect.isfunction(getattr(kind, n)))
         yield from ((f"{kind.__name__}.{method}", getattr(kind, method)) for method in methods)
 

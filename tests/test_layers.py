@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 
 ROOT = Path(__file__).parent.parent
-SHARED = "_core _inputs _factor _matrices _linalg _operator _precond _gql _certify _plan"
+SHARED = "_core _inputs _factor _matrices _linalg _operator _precond _gql _certify _direct _plan"
 LAYERS = [
     *({name} for name in f"{SHARED} _forms _schur _inverse".split()),
     {"_dpp", "_submodular", "_graphs", "_gp"},

@@ -127,6 +127,9 @@ def on_mesh(function):
 COMPUTATIONS = {
     "as_operator": lambda _, u: gq.as_operator(u[:, :BATCH]),
     "kernel_operator": lambda _, u: gq.kernel_operator(rbf, u[:, :3], 0.1),
+    "linear_combination": lambda _, u: jax.grad(
+        lambda w: gq.linear_combination(w, [graph(), band(2, 0)]).mv(u[0]).sum()
+    )(u[0, :2]),
     "precondition": lambda op, u: [gq.precondition(op, kind) for kind in ("jacobi", "low_rank")],
     "precondition dense": preconditioned("low_rank"),
     "bif": slope(lambda op, u: gq.bif(op, u, u[0], reorthogonalize=True, max_steps=20)),
@@ -198,7 +201,13 @@ def test_the_program_for_cuda_suits_a_gpu(name, monkeypatch):
     assert faults(COMPUTATIONS[name], op, U[:, : op.size]) == set()
 
 
-ON_HOST = ("plot", "explain")  # they run no program
+def test_a_kept_factor_is_reached_by_a_callback():
+    F = gq.factor(poisson(5).astype(SINGLE))
+    logdet = lambda values: F.refactor(values).logdet().value
+    assert faults(logdet, poisson(5).data.astype(SINGLE)) == {"host callback"}
+
+
+ON_HOST = ("plot", "explain", "factor")
 
 
 def test_every_public_computation_is_lowered():

@@ -154,6 +154,95 @@ def a_factor_of_a_matrix_as_far_off_as_the_manual_allows():
     return holds(10.0, 0.0) and holds(0.0, 1e-3)
 
 
+DOUBLE = float(np.finfo(float).eps)
+
+
+def in_fronts(*, size=1, inverse=1.0, defect=0.0, terms=0.0, growth=0.0):
+    """What is known of a factor in fronts, for a scaled matrix with this greatest inverse."""
+    diagonal = np.full(size, inverse)
+    known = factor.Rounding(1.0, defect, np.full(size, terms), 1, growth)
+    return known, factor.Traces(diagonal, inverse, diagonal.sum(), inverse)
+
+
+def lost_in_a_row(count):
+    """What adding so many small terms to one loses, if each is too small for the sum."""
+    terms = np.append(1.0, np.full(count, 0.49 * DOUBLE))
+    return rational(terms).sum() - rational(np.cumsum(terms)[-1])
+
+
+@case
+def a_scaled_matrix_that_is_off():
+    scaled = MANY.astype(float) / 3 / 7
+    by_scaling = np.max(abs(rational(scaled) * 21 / rational(MANY) - 1))
+    return (
+        factor.unit_error(in_fronts()[0], 0.0) >= by_scaling
+        and factor.unit_error(in_fronts(defect=1e-9)[0], 0.0) >= 1e-9
+        and factor.unit_error(in_fronts()[0], 1e-9) >= 1e-9
+    )
+
+
+def covers_a_moved_eigenvalue(error_of):
+    """An eigenvalue of 1/100 moves by 1e-9, for each of three causes."""
+    known = in_fronts(inverse=100.0)
+    causes = ((1e-9, 0.0, 0.0), (0.0, 1e-9, 0.0), (0.0, 0.0, 1e-7))
+    return all(error_of(*known, *cause) >= np.log1p(1e-7) for cause in causes)
+
+
+@case
+def a_form_from_fronts():
+    share = lambda **known: factor.inversion_share(*in_fronts(**known), 0.0, 0.0, 0.0)
+    return (
+        covers_a_moved_eigenvalue(factor.inversion_share)
+        and share(terms=200.0) >= lost_in_a_row(200)
+        and share(size=200) >= lost_in_a_row(200)
+        and share(growth=1e6) >= abs(rational(1e6 + 1.1 - 1e6) - rational(1.1))
+    )
+
+
+@case
+def a_log_determinant_from_fronts():
+    error = lambda logs, **known: factor.logdet_error(*in_fronts(**known), 0.0, 0.0, 0.0, logs)
+    return (
+        covers_a_moved_eigenvalue(lambda *known: factor.logdet_error(*known, 0.0))
+        and error(0.0, terms=200.0) >= lost_in_a_row(200)
+        and error(600.0) >= abs(rational(300.0 + 0.1 - 300.0) - rational(0.1))
+    )
+
+
+@case
+def a_null_vector_that_is_not_quite_one():
+    """The matrix is `[[1, b], [b, c]]`, the vector is constant, and the second row is pinned."""
+
+    def holds(b, c, seen=True):
+        change = abs((1 - 2 * b + c) / 4 - 1)
+        if not seen:
+            return factor.null_space_share(0.0, 0.5, 0.0, np.hypot(1 + b, b + c) / 2**0.5) >= change
+        return factor.null_space_share((1 + b) ** 2 / 2, 0.5, (1 + 2 * b + c) / 2, 0.0) >= change
+
+    d = 2.0**-20
+    return holds(d - 1, 1 - 2 * d) and holds(-1, 1 + d) and holds(d - 1, 1 - 2 * d, seen=False)
+
+
+@case
+def a_solve_by_a_kept_factor():
+    """The matrix is one, and so is the vector. Either may be off by a 64th."""
+    off = 1 / 64
+    return (
+        factor.form_radius(1.0, off, 0.0) >= off
+        and factor.form_radius(1.0, 0.0, off) >= (1 + off) ** 2 - 1
+        and all(factor.solve_error(1.0, *causes) >= off for causes in off * np.eye(3))
+    )
+
+
+@case
+def ends_of_either_sign_in_the_working_precision():
+    def holds(radius, exact):
+        lower, upper = factor.ends_around(-1 / 3, radius, np.dtype(np.float32))
+        return within(lower, rational(exact), upper)
+
+    return holds(0.0, -1 / 3) and holds(0.1, -0.43)
+
+
 @case
 def a_selected_inverse_that_errs():
     return factor.selected_radius(2.0, 2.0, 1e-3, True, 0.0) >= 2e-3

@@ -7,61 +7,12 @@ import pytest
 import scipy.linalg
 import scipy.sparse as sp
 import structured
-from helpers import assert_brackets, assert_tight, exact_form, exact_solve, load_or_skip, poisson
+from helpers import assert_brackets, assert_tight, exact_form, exact_solve, poisson
+from structured import laplacian, weighted
 
 import gq_jax as gq
-from benchmarks import data
+from gq_jax._certify import inversion
 from gq_jax._core import limits
-from gq_jax._factor import selected_inversion
-from gq_jax._factor.selected_inversion import selected_inverse
-
-
-def laplacian(weights):
-    return sp.csr_array(sp.diags_array(weights.sum(axis=1)) - weights)
-
-
-def weighted(graph, spread, seed=0):
-    upper = sp.triu(nx.to_scipy_sparse_array(graph, dtype=float), format="csr")
-    upper.data = spread ** np.random.default_rng(seed).random(upper.nnz)
-    return sp.csr_array(upper + upper.T)
-
-
-def band_kernel(n, ridge):
-    """A smooth kernel, whose elimination cancels heavily."""
-    gaps = np.arange(n)[:, None] - np.arange(n)
-    return sp.csr_array(np.where(abs(gaps) < 30, np.exp(-((gaps / 4) ** 2)), 0) + ridge * np.eye(n))
-
-
-def shifted(graph, spread, ridge):
-    return laplacian(weighted(graph, spread)) + ridge * sp.eye_array(len(graph))
-
-
-HARD = {
-    "grid": lambda: poisson(20),
-    "star": lambda: shifted(nx.star_graph(3000), 1, 1e-6),
-    "path": lambda: shifted(nx.path_graph(2000), 1, 1e-9),
-    "uneven": lambda: shifted(nx.grid_2d_graph(15, 25), 1e6, 1e-3),
-    "forest": lambda: shifted(nx.gnm_random_graph(600, 500, seed=1), 100, 1e-7),
-    "clique": lambda: shifted(nx.barbell_graph(150, 20), 1, 1e-6),
-    "fourth order": lambda: poisson(18) @ poisson(18) @ poisson(18),
-    "smooth": lambda: band_kernel(300, 1e-4),
-    "494_bus": lambda: load_or_skip(data.spd_matrix, "494_bus"),
-    "bcsstk14": lambda: load_or_skip(data.spd_matrix, "bcsstk14"),
-}
-
-
-@pytest.mark.parametrize("name", HARD)
-def test_the_stated_error_covers_entries_and_differences(name):
-    matrix = sp.csr_array(HARD[name]())
-    n, rng = matrix.shape[0], np.random.default_rng(0)
-    edges = np.array(sp.triu(matrix, 1).nonzero())
-    i, j = np.hstack([rng.choice(edges, 12, axis=1), rng.integers(n, size=(2, 12))])
-    z = selected_inverse(matrix, i, j)
-    first, second = ((np.arange(n) == index[:, None]) * 1.0 for index in (i, j))
-    assert np.all(abs(z.diagonal[i] / exact_form(matrix, first) - 1) <= z.error) and z.error < 0.01
-    exact, sizes = exact_form(matrix, first - second), z.diagonal[i] + z.diagonal[j]
-    assert np.all(abs(sizes - 2 * z.entries - exact) <= z.error * exact + 1e-15 * sizes)
-
 
 CANCELLING = {
     "kronecker": lambda: structured.kronecker(30, 30),
@@ -73,39 +24,43 @@ CANCELLING = {
 @pytest.mark.parametrize("name", CANCELLING)
 def test_entries_of_the_factor_that_cancel_or_underflow_change_nothing(name):
     matrix = sp.csr_array(CANCELLING[name]())
-    z, inverse = selected_inverse(matrix, *matrix.nonzero()), np.linalg.inv(matrix.toarray())
-    np.testing.assert_allclose(z.diagonal, inverse.diagonal(), rtol=1e-11)
-    np.testing.assert_allclose(z.entries, inverse[matrix.nonzero()], atol=1e-11 * inverse.max())
+    found = gq.inverse_entries(matrix, *matrix.nonzero(), method="direct", atol=1e-9)
+    inverse = np.linalg.inv(matrix.toarray())
+    np.testing.assert_allclose(found.value, inverse[matrix.nonzero()], atol=1e-11 * inverse.max())
+    assert not found.steps.any()
 
 
-@pytest.mark.parametrize("seed", range(20))
-def test_the_elimination_tree_is_that_of_a_dense_elimination(seed):
-    filled = np.tril(np.random.default_rng(seed).random((30, 30)) < seed / 100, -1)
-    found = selected_inversion._elimination_tree(*filled.nonzero(), 30)
-    for column in range(30):
-        below = column + 1 + np.flatnonzero(filled[column + 1 :, column])
-        filled[np.ix_(below, below)] = True
-        assert found[column] == below.min(initial=30)
+@pytest.mark.parametrize("place", [0, 1], ids=["diagonal", "entry"])
+def test_one_wrong_number_fails_the_check_and_products_take_over(place, monkeypatch):
+    def spoilt(schedule, blocks, found, right=inversion.select):
+        growth = right(schedule, blocks, found)
+        found[place] *= 1 + 1e-8
+        return growth
 
-
-@pytest.mark.parametrize("part", [0, 1], ids=["diagonal", "entry"])
-def test_one_wrong_number_fails_the_check_and_products_take_over(part, monkeypatch):
-    def spoilt(*arguments, right=selected_inversion._takahashi):
-        found = right(*arguments)
-        found[part][len(found[part]) // 2 :][:3] *= 1 + 1e-8
-        return found
-
-    monkeypatch.setattr(selected_inversion, "_takahashi", spoilt)
-    assert selected_inverse(sp.csr_array(poisson(6))) is None
-    bounds = gq.inverse_diagonal(poisson(6), method="direct", rtol=1e-10)
-    assert_tight(bounds, exact_solve(poisson(6), np.eye(36)).diagonal(), 1e-10)
+    monkeypatch.setattr(inversion, "select", spoilt)
+    matrix = poisson(12) + 4 * sp.eye_array(144)
+    assert gq.factor(matrix, throw=False).status == gq.Status.PRECISION_LIMIT
+    bounds = gq.inverse_diagonal(matrix, method="direct", rtol=1e-10)
+    assert_tight(bounds, exact_solve(matrix, np.eye(144)).diagonal(), 1e-10)
 
 
 @pytest.mark.parametrize(
-    "matrix", [poisson(6) - sp.eye_array(36), shifted(nx.path_graph(50), 9, 0)]
+    "matrix", [poisson(6) - sp.eye_array(36), laplacian(weighted(nx.path_graph(50), 9))]
 )
 def test_a_matrix_that_is_not_definite_is_refused_whatever_lambda_min_says(matrix):
-    assert selected_inverse(sp.csr_array(matrix), least=0.1) is None
+    op = gq.as_operator(sp.csr_array(matrix), lambda_min=0.1)
+    assert gq.factor(op, throw=False).status == gq.Status.NOT_POSITIVE_DEFINITE
+
+
+def test_an_operator_that_jit_closes_over_is_inverted_as_it_is_outside():
+    op, exact = gq.as_operator(poisson(20)), exact_solve(poisson(20), np.eye(400)).diagonal()
+    items = np.arange(400)
+    for bounds in (
+        jax.jit(lambda: gq.inverse_diagonal(op))(),
+        jax.jit(lambda items: gq.inverse_diagonal(op, items))(items),
+    ):
+        assert_tight(bounds, exact, 1e-6)
+        assert not bounds.steps.any()
 
 
 @pytest.mark.parametrize(("dtype", "rtol"), [(np.float32, 1e-3), (np.float64, 1e-6)])
