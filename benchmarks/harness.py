@@ -16,7 +16,7 @@ from typing import Any, NamedTuple
 import jax
 
 _PACKAGES = ("jax", "numpy", "scipy", "numba", "cvxopt", "lineax", "matfree", "dppy", "pyamg")
-_PACKAGES += ("tinygp", "selinv")
+_PACKAGES += ("tinygp", "selinv", "sparsax", "pymetis")
 
 
 class Timing(NamedTuple):

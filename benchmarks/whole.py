@@ -17,6 +17,7 @@ from .chains import KEY, dense_kernel
 from .exact import dppy, embeddings, greedy_features
 from .forms import RTOL, dense_cholesky, exact_and_steps, reflected
 from .harness import Row, format_seconds
+from .inverse import diagonal_from_nothing
 from .peers import cholmod, dense, iterative, sweep
 from .solvers import poisson
 from .suite import Suite, installed, require_close, require_same
@@ -141,7 +142,7 @@ def maps(suite: Suite) -> Iterator[Row]:
 
         side = suite.size(300, 30)
         A = sp.csr_array(poisson(side, 2) + ridge * sp.eye_array(side**2))
-        ours = lambda A=A: gq.inverse_diagonal(A, rtol=1e-4)
+        ours = lambda A=A: diagonal_from_nothing(A, 1e-4)
         peers = {"SelInv": lambda A=A: selinv.selinv(sp.tril(A, format="csc"))}
         case = f"grid {side} x {side} plus {ridge} I"
         yield whole(suite, "the inverse's diagonal to 1e-4", case, ours, peers, _close(1e-4))

@@ -89,3 +89,26 @@ class _Solver:
     def report(self, mask: np.ndarray, steps: int) -> Replay:
         total = time.perf_counter() - self.start
         return Replay(mask, self.seconds / max(steps, 1), total / max(steps, 1))
+
+
+class Refactoring:
+    """Matrices of one pattern, which is analysed once."""
+
+    def __init__(self, matrix: sp.sparray) -> None:
+        entries = sp.csr_array(matrix).tocoo()
+        # The upper triangle by rows is the lower one by columns, as cvxopt holds it.
+        self.upper = np.flatnonzero(entries.row <= entries.col)
+        self.matrix = _as_cvxopt(sp.tril(matrix))
+        self.factor = cvxopt.cholmod.symbolic(self.matrix)
+
+    def logdet(self, values: np.ndarray) -> float:
+        """Factor the matrix that has these values, in sorted CSR order."""
+        self.matrix.V = cvxopt.matrix(values[self.upper])
+        cvxopt.cholmod.numeric(self.matrix, self.factor)
+        return 2 * np.log(cvxopt.cholmod.diag(self.factor)).sum()
+
+    def form(self, u: np.ndarray) -> float:
+        """`u^T A^-1 u` for the matrix that was factored last."""
+        solution = cvxopt.matrix(u)
+        cvxopt.cholmod.solve(self.factor, solution)
+        return u @ np.ravel(solution)
