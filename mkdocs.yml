@@ -55,6 +55,7 @@ nav:
       - operators.md
       - bounds.md
       - questions.md
+      - factor.md
       - preconditioning.md
       - derivatives.md
       - sampling.md

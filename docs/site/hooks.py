@@ -34,6 +34,11 @@ def on_files(files: Files, config: Any) -> Files:
     return files
 
 
+def on_page_markdown(markdown: str, **_: Any) -> str:
+    """Lead a link to a notebook's file to its page."""
+    return re.sub(r"\]\(\.\./(notebooks/\w+)\.ipynb\)", r"](\1.md)", markdown)
+
+
 def on_page_content(content: str, **_: Any) -> str:
     """Typeset the formulas now, so that a page needs no script."""
 
