@@ -134,6 +134,7 @@ def test_a_pseudo_inverse_is_advised_only_for_forms():
     singular = np.eye(5) - 1 / 5
     with pytest.raises(ValueError, match="pseudo-inverse form"):
         gq.bif(singular, U)
-    for call in (gq.logdet, gq.trace_inverse):
-        with pytest.raises(ValueError, match="add a ridge to a semidefinite matrix.$"):
-            call(jax.random.key(0), singular)
+    with pytest.raises(ValueError, match="add a ridge to a semidefinite matrix.$"):
+        gq.trace_inverse(jax.random.key(0), singular)
+    with pytest.raises(ValueError, match="matrix. For the pseudo-determinant .*null_space="):
+        gq.logdet(jax.random.key(0), singular)
