@@ -6,9 +6,10 @@ from ._core.status import AccuracyWarning, Status
 from ._direct.operator import FactoredOperator, factor
 from ._forms.bif import bif
 from ._forms.functions import function_form
+from ._forms.logdet import logdet
 from ._forms.questions import compare, refine, solve
 from ._forms.race import TopK, top_k
-from ._forms.traces import Estimate, logdet, trace_inverse
+from ._forms.traces import Estimate, trace_inverse
 from ._inverse.entries import inverse_diagonal, inverse_entries
 from ._operator.build import as_operator, feature_operator, kernel_operator
 from ._operator.combination import linear_combination

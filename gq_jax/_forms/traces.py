@@ -1,4 +1,4 @@
-"""Traces of the inverse and of the logarithm, as means of forms of random signs."""
+"""Traces as means of forms of random signs, and the trace of the inverse."""
 
 import dataclasses
 import math
@@ -14,36 +14,19 @@ import scipy.special
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _inputs as inputs
-from .._certify.check import check_forms, combined, extended
+from .._certify.check import combined
 from .._certify.results import Bounds, describe_run
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
-from .._core.derivatives import change_in, with_derivative_of
 from .._core.host import is_traced
 from .._core.scaling import epsilon
-from .._core.status import (
-    INVERSE_REMEDIES,
-    REMEDIES,
-    Status,
-    first_fault,
-    lenient_status,
-    report_result,
-)
+from .._core.status import INVERSE_REMEDIES, lenient_status, report_result
 from .._gql import arguments
-from .._gql.integrand import Integrand
-from .._gql.matrix_function import MatrixFunction
 from .._gql.settings import Settings
-from .._gql.state import FormInterval
-from .._operator.build import build
-from .._operator.operator import Operator, diagonal, for_quadrature
+from .._operator.operator import Operator
 from .._plan.escalate import Call, escalate
-from .._plan.logdet import factor_for_logdet
 from .._plan.question import ask
-from .._precond.low_rank import DiagonalPlusLowRank
 from .bif import quadratic
-from .derivative import carrying, linear_solve, multiply_rows
-from .functions import step_cap
-from .integrals import FormBatch, bounds_only
 
 
 class Estimate(eqx.Module):
@@ -142,90 +125,6 @@ def trace_inverse(
     return result
 
 
-def logdet(
-    key: Array,
-    op: Any,
-    *,
-    num_probes: int = 32,
-    confidence: float = 0.95,
-    rtol: ArrayLike | None = None,
-    max_steps: int | None = None,
-    throw: bool = True,
-    method: str = "auto",
-) -> Estimate:
-    """`log(det(A))`, differentiable in the operator: exact where a factor is affordable.
-
-    An exact result has a `sampling_error` of zero, and its `quadrature_error` bounds the rounding.
-
-    Otherwise it is estimated. With a Jacobi or low-rank preconditioner only `log det(M^-1 A)` is
-    sampled, which lowers the sampling error. The derivative is then an unbiased estimate of
-    `trace(A^-1 dA)` from the same probes. It is not the exact derivative of the value, so it suits
-    gradient steps better than line searches.
-
-    Args:
-        key: a random key, such as `jax.random.key(0)`.
-        op: an operator, or anything that `as_operator` takes.
-        num_probes, confidence, throw: as for `trace_inverse`.
-        rtol: the same, but measured against the size n, which does not depend on the scale.
-        max_steps: as for `function_form`. With it, `"auto"` keeps to the estimate.
-        method: `"direct"` for the `logdet` of `factor`, or `"gql"` for the estimate. `"auto"`
-            takes the factor if it costs no more than some seconds.
-
-    Returns:
-        The fields that `trace_inverse` gives.
-
-    Raises:
-        ValueError: if an argument has the wrong shape or value, or with `throw`, if the matrix
-            proves not to be finite and positive definite.
-
-    Source:
-        Hutchinson's estimator of `trace(log(A))`, with quadrature for each probe.
-
-    Example:
-        ```python
-        volume = gq.logdet(jax.random.key(0), np.diag([1.0, 2.0]))
-        assert abs(volume.value - np.log(2)) < 1e-6 and volume.sampling_error == 0
-        ```
-    """
-    key = inputs.as_key(key)
-    inputs.require_real_form(op, "The matrix")
-    op = build(op, effort="survey")
-    sampling = checked_sampling(num_probes, confidence)
-    tolerance = checked_rtol(op, rtol)
-    steps = step_cap(max_steps)
-    question = ask(op, method=method, limited=max_steps is not None)
-    if (factored := factor_for_logdet(op, question, throw)) is not None:
-        result = _without_sampling(factored.logdet(), tolerance * op.size)
-    else:
-        result = estimate_logdet(key, arguments.searched_operator(op), tolerance, steps, sampling)
-    result = forgiven(result, rtol is None, op.size)
-    report_result(result, throw, _LOGDET_REMEDIES)
-    return result
-
-
-_LOGDET_REMEDIES = {
-    status: f"{REMEDIES[status]} For the pseudo-determinant of a graph Laplacian or an intrinsic "
-    "(ICAR) precision matrix, use gq.factor(Q, null_space=vectors).logdet()."
-    for status in (Status.BAD_SPECTRUM, Status.NOT_POSITIVE_DEFINITE)
-}
-
-
-@jax.jit
-def _without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
-    """Exact bounds in the fields of an estimate."""
-    lower, upper, value = jax.lax.stop_gradient((bounds.lower, bounds.upper, bounds.value))
-    error = jnp.maximum(value - lower, upper - value) * (1 + 2 * epsilon(value))
-    error = jnp.where(jnp.isnan(error), jnp.inf, error)
-    too_wide = error > jnp.asarray(allowed).astype(error.dtype)
-    return extended(
-        bounds,
-        Estimate,
-        quadrature_error=error,
-        sampling_error=jnp.zeros_like(error),
-        status=first_fault(bounds.status, too_wide, Status.PRECISION_LIMIT),
-    )
-
-
 def checked_sampling(num_probes: Any, confidence: Any) -> tuple[int, float]:
     """The number of probes, and how many standard errors make half the confidence interval."""
     count = inputs.as_count(num_probes, "num_probes", least=2, most=limits.PROBES)
@@ -256,7 +155,7 @@ def forgiven(result: Estimate, lenient: bool, logs: int = 0) -> Estimate:
     return result
 
 
-def _average(
+def mean_of_probes(
     key: Array, op: Operator, forms_of: Callable[[Array], Bounds], sampling: tuple[int, float]
 ) -> Estimate:
     """The mean of the forms of random signs."""
@@ -288,71 +187,5 @@ def _trace_inverse(
     sampling: tuple[int, float],
     settings: Settings,
 ) -> Estimate:
-    return _average(key, op, lambda z: quadratic(op, z, rtol, 0.0, max_steps, settings), sampling)
-
-
-@partial(jax.jit, static_argnums=(3, 4))
-def estimate_logdet(
-    key: Array, op: Operator, rtol: ArrayLike, max_steps: int, sampling: tuple[int, float]
-) -> Estimate:
-    """`logdet` on checked arguments."""
-    M = for_quadrature(op).preconditioner
-    if not isinstance(M, DiagonalPlusLowRank):  # the determinant of any other is unknown
-        op = dataclasses.replace(op, preconditioner=None)
-    atol = jnp.asarray(rtol).astype(op.dtype) * op.size
-    forms_of = lambda z: check_forms(_log_forms(max_steps, op, z, atol), op, z.shape[:1])
-    result = _average(key, op, forms_of, sampling)
-    if not isinstance(M, DiagonalPlusLowRank):
-        return result
-    known, rounding = M.factor.logdet()
-    value = result.value + known
-    if M.factor.heights.size:
-        value += with_derivative_of(0 * known, _control(M) * _trace_of_ratio(M, op))
-    return dataclasses.replace(
-        result, value=value, quadrature_error=result.quadrature_error + rounding
-    )
-
-
-def _control(M: DiagonalPlusLowRank) -> Array:
-    """How much of `trace(M^-1 dA)`, which is known exactly, to take out of the sampled derivative.
-
-    It is nearly one for a good M, and so small for a poor one that it cannot add variance.
-    """
-    assert M.spectrum is not None
-    return 1 / M.spectrum.upper
-
-
-def _trace_of_ratio(M: DiagonalPlusLowRank, op: Operator) -> Array:
-    """`trace(M^-1 A)`."""
-    rows = M.factor.basis.T * M.factor.scale[None]
-    forms = jnp.sum(rows * multiply_rows(op, rows), axis=1)
-    return jnp.sum(M.factor.scale**2 * diagonal(op)) - jnp.sum(
-        forms * M.factor.heights / (1 + M.factor.heights)
-    )
-
-
-def _coloured(op: Operator, signs: Float[Array, "probes n"]) -> Float[Array, "probes n"]:
-    M = op.preconditioner
-    return M.factor.colour(signs.T).T if isinstance(M, DiagonalPlusLowRank) else signs
-
-
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_forms(max_steps: int, op: Operator, signs: Array, atol: Array) -> FormInterval:
-    zero = jnp.zeros(signs.shape[0], op.dtype)
-    fA = MatrixFunction(op, Integrand("log"), zero[0])
-    return bounds_only(max_steps, fA, FormBatch(_coloured(op, signs), zero, zero + atol))
-
-
-@partial(_log_forms.defjvp, symbolic_zeros=True)
-def _log_forms_jvp(max_steps: int, primals: tuple, tangents: tuple) -> tuple:
-    # With b of covariance M, the mean of `(A^-1 b)^T dA (M^-1 b)` is `trace(A^-1 dA)`.
-    op, signs, _ = primals
-    found = _log_forms(max_steps, *primals)
-    M = op.preconditioner
-    right = _coloured(op, signs)
-    left = linear_solve(op, right)
-    if isinstance(M, DiagonalPlusLowRank):
-        right = M.solve(right.T).T
-        left = left - _control(M) * right if M.factor.heights.size else left
-    change = change_in(lambda op: jnp.sum(left * multiply_rows(op, right), 1), op, tangents[0])
-    return found, carrying(found, jnp.zeros_like(found.value) if change is None else change)
+    forms_of = lambda z: quadratic(op, z, rtol, 0.0, max_steps, settings)
+    return mean_of_probes(key, op, forms_of, sampling)

@@ -19,7 +19,8 @@ from .._core.scaling import epsilon, exponent, power
 from .._core.status import final_status
 from .._forms.bif import quadratic
 from .._forms.functions import step_cap
-from .._forms.traces import Estimate, checked_rtol, checked_sampling, estimate_logdet, forgiven
+from .._forms.logdet import estimate_logdet
+from .._forms.traces import Estimate, checked_rtol, checked_sampling, forgiven
 from .._matrices.audit import audit, with_cut
 from .._matrices.dense import DenseMatrix
 from .._matrices.matrix import Matrix
