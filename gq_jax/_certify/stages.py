@@ -11,9 +11,9 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core import limits
-from .._core.batching import joining_batches
+from .._core.batching import joining_batches, where_each
 from .._core.chunks import wanted_first
-from .._core.control import loop_again
+from .._core.control import loop_again, only_if
 from .._core.host import is_traced, under_jit
 from .._core.mesh import varying_like
 from .._core.scaling import epsilon, exponent, power, rescale
@@ -27,6 +27,7 @@ from .._operator.operator import Operator, for_quadrature, own_lambda_min, unpre
 from .._precond.cholesky import DenseCholesky, contradicts_lambda_min, dense_cholesky
 from .._precond.kept import has_null_space, kept_factor
 from . import refinement
+from .blocks import by_blocks, suits_blocks
 from .factor import factor_share
 from .kept import by_kept_factor
 
@@ -38,6 +39,8 @@ def run(task: Task, op: Operator, problems: Problems) -> Answers:
     if (stretch := task.settings.stretch) is not None:
         task = task._replace(settings=task.settings._replace(stretch=None))
         concrete = not (is_traced(op, problems) or under_jit())
+        if concrete and suits_blocks(task, problems):
+            return _completed_later(task, op, problems, _by_blocks(task, op, problems))
         if concrete and problems.vectors.size and _starts_with_quadrature(task, op):
             first = scheduler.run_in_stretches(task, op, problems, stretch)
             return _after_quadrature(task, op, problems, first)
@@ -52,7 +55,9 @@ def _both_stages(
     task: Task, op: Operator, problems: Problems, first_limit: Array
 ) -> tuple[Answers, Answers]:
     """The answers of the first stage, which has a step limit of its own, and those of the last."""
-    first_stage = joining_batches(lambda op, problems: _first_stage(task, op, problems))
+    # A batched branch would take both of its sides, so several operators' blocks go in turn.
+    in_turn = task.settings.blocks is not None
+    first_stage = joining_batches(partial(_first_stage, task), in_turn=in_turn)
     first = first_stage(op, problems._replace(max_steps=first_limit))
     if not _has_second_stage(task, op):
         return first, first
@@ -99,6 +104,9 @@ def _completed(task: Task, op: Operator, problems: Problems, first: Answers) -> 
     return _allowing_for_underflow(task, op, problems, last)
 
 
+_completed_later = jax.jit(_completed, static_argnums=0)
+
+
 def _allowing_for_underflow(
     task: Task, op: Operator, problems: Problems, answers: Answers
 ) -> Answers:
@@ -135,15 +143,47 @@ def _has_second_stage(task: Task, op: Operator) -> bool:
 
 
 def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
-    """Quadrature; or a factor's own error bound; or only the checks of the input."""
+    """Quadrature, by blocks or form by form; or what is known with no iteration."""
+    if suits_blocks(task, problems):
+        return _by_blocks(task, op, problems)
     if _starts_with_quadrature(task, op):
-        return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
+        return _one_by_one(task, op, problems)
+    return _without_iterating(task, op, problems)
+
+
+def _one_by_one(task: Task, op: Operator, problems: Problems) -> Answers:
+    return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
+
+
+def _by_blocks(task: Task, op: Operator, problems: Problems) -> Answers:
+    """The answers of blocks. Where one fails, each of its forms is run alone.
+
+    That names the fault, if there is one. A singular matrix has none for vectors in its range,
+    though a block can stray from it.
+    """
+    found = by_blocks(task, op, problems, _checked_input(task, op, problems))
+    failed = (found[0].status == code(Status.BAD_SPECTRUM)).any(axis=1)
+
+    def again(found: Answers) -> Answers:
+        alone = _one_by_one(task, for_quadrature(op), problems._replace(wanted=failed))
+        return varying_like(where_each(failed, alone, found), op, problems)
+
+    return only_if(failed.any(), again, varying_like(found, op, problems))
+
+
+@partial(jax.jit, static_argnums=0)
+def _checked_input(task: Task, op: Operator, problems: Problems) -> Answers:
+    return _without_iterating(task, op, problems)
+
+
+def _without_iterating(task: Task, op: Operator, problems: Problems) -> Answers:
+    """A factor's own error bound, or else only the checks of the input."""
     vectors = problems.vectors
     kept = kept_factor(op)
     fault = op.spectrum.status if has_null_space(op) else scaling_of(unpreconditioned(op)).fault
     found, x = blank(task, problems)
     status = jnp.full_like(found.status, Status.PRECISION_LIMIT)  # which the second stage takes
-    if not _by_residuals_alone(task, op) and vectors.size:
+    if _keeps_factor(op) and not _by_residuals_alone(task, op) and vectors.size:
         found, x = by_kept_factor(task, kept, vectors) if kept else _by_factor(task, op, vectors)
         status = final_status(status, is_settled(task.settled, found, problems.question))
     status = jnp.where(jnp.isfinite(vectors).all(axis=2), status, code(Status.NONFINITE))
@@ -207,6 +247,8 @@ def _second_stage(task: Task, op: Operator, problems: Problems, first: Answers) 
     if not problems.vectors.size:
         return first
     follow_up = _follow_up(task, op)
+    if suits_blocks(task, problems) and follow_up != "factor":
+        return first  # those bounds came from residuals already
     # A certificate rounds too, so bounds that are already this close cannot gain.
     floor = 256 * epsilon(op) * (jnp.sqrt(found.value) if task.solving else found.value)
     wanted = found.status == code(Status.PRECISION_LIMIT)

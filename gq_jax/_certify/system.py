@@ -1,15 +1,18 @@
 """The evidence of a residual, gathered for an operator in units where it and u are near one."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from .._core.scaling import epsilon, power
+from .._core.scaling import epsilon, exponent, power
 from .._gql.cg import scaled_product
+from .._gql.state import scaling_of
 from .._matrices.sliced import Columns, Product
-from .._operator.operator import Operator
+from .._operator.operator import Operator, own_lambda_min, unpreconditioned
 from .residual import Entries, Residual, enclose, energy_terms, form_of, solution_error
 from .rounding import rough_sums, rounded_up, tiny
 
@@ -22,6 +25,7 @@ class System(NamedTuple):
     least: Float[Array, ""]  # its lambda_min
     u: Columns
     u_error: Columns  # how far each entry may be from the caller's number
+    scale: Int[Array, " w"]  # a column stands for the caller's vector over `2**scale`
 
 
 class Certificate(NamedTuple):
@@ -35,11 +39,42 @@ class Certificate(NamedTuple):
     refuted: Bool[Array, " w"]  # x has a Rayleigh quotient under lambda_min
 
 
-def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
-    """The certificate of `x + x_low`, where `x_low` is no more than the rounding of x."""
-    op, e, least, u, u_error = system
-    unit = power(-e, x)
-    y = op.matrix.accurate_product(unit, x, x_low)
+def system_of(
+    op: Operator,
+    vectors: Float[Array, "problems group n"],
+    *,
+    paired: bool = False,
+    proof: bool = False,
+) -> System:
+    """The system with a column for each vector. `paired` ones are a sum and a difference."""
+    return System(op, *_in_units(op, vectors, paired, proof))
+
+
+@partial(jax.jit, static_argnums=(2, 3))
+def _in_units(op: Operator, vectors: Array, paired: bool, proof: bool) -> tuple[Array, ...]:
+    """The other fields of a `System`. A program that returned the operator would copy it."""
+    sizes = jnp.abs(vectors).max(axis=1, keepdims=True) if paired else jnp.abs(vectors)
+    columns = lambda rows: jnp.broadcast_to(rows, vectors.shape).reshape(-1, op.size).T
+    scale = exponent(columns(sizes).max(axis=0))
+    u = columns(vectors) * power(-scale, vectors)[None]
+    sizes = columns(sizes) * power(-scale, vectors)[None]
+    # The caller's numbers may have been cut to this precision, added, or flushed to zero.
+    share = op.matrix.perturbation.share  # a vector may be made from the matrix's entries
+    inexact = 4 * epsilon(u) ** 2 + (0 if share is None else share)
+    u_error = 1.5 * epsilon(u) * sizes + inexact * sizes.max(axis=0, keepdims=True)
+
+    e = scaling_of(unpreconditioned(op)).exponent
+    least = own_lambda_min(op)
+    if proof:
+        least = jnp.where(op.spectrum.verified > 0, op.spectrum.verified, least)
+    return e, least * power(-e, u), u, u_error, scale
+
+
+def evidence_of(system: System, x: Columns, x_low: Columns, *, accurate: bool = True) -> Residual:
+    """The product of `x + x_low` and its errors. Unless it is `accurate`, it is a plain one."""
+    op = system.op
+    unit = power(-system.exponent, x)
+    y = op.matrix.accurate_product(unit, x, x_low) if accurate else None
     if y is None:
         y, entries = _plain_product(system, x)
     else:
@@ -47,9 +82,17 @@ def certificate(system: System, x: Columns, x_low: Columns) -> Certificate:
     # A subnormal ridge is flushed before it is scaled.
     error = y.error + 8 * tiny(x) * unit * (1 + jnp.abs(x))
     rows = y._replace(high=y.high.T, low=y.low.T, error=error.T)
-    ridge = op.ridge * unit
-    found = enclose(Residual(u.T, u_error.T, x.T, x_low.T, rows, ridge, entries), least)
-    error = solution_error(found, x_low.T, y.norm + ridge.max() + entries.norm)
+    return Residual(system.u.T, system.u_error.T, x.T, x_low.T, rows, op.ridge * unit, entries)
+
+
+def certificate(
+    system: System, x: Columns, x_low: Columns, *, accurate: bool = True
+) -> Certificate:
+    """The certificate of `x + x_low`, where `x_low` is no more than the rounding of x."""
+    evidence = evidence_of(system, x, x_low, accurate=accurate)
+    found = enclose(evidence, system.least)
+    norm = evidence.product.norm + evidence.ridge.max() + evidence.entries.norm
+    error = solution_error(found, x_low.T, norm)
     refuted = found.curvature < found.floor_curvature / 2
     return Certificate(found.residual.T, *form_of(found), found.rest, error, refuted)
 
@@ -77,7 +120,7 @@ def _entries(op: Operator, unit: Array, norm: Array) -> Entries:
 
 
 def _plain_product(system: System, x: Columns) -> tuple[Product, Entries]:
-    """The product of a matrix whose entries are out of reach, which errs by its backward error."""
+    """A product in the working precision, which errs by the matrix's backward error."""
     op = system.op
     e = system.exponent
     unit = power(-e, x)

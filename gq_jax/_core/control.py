@@ -3,11 +3,13 @@
 from collections.abc import Callable
 from typing import Any, TypeVar
 
+import jax
 import jax.numpy as jnp
 from jax import lax
 from jaxtyping import Array
 
-from .host import is_traced
+from .host import is_traced, under_jit
+from .mesh import varying_like
 
 T = TypeVar("T")
 
@@ -20,6 +22,29 @@ def loop_while(goes_on: Callable[..., Array], step: Callable[..., tuple], *state
 def loop_again(attempt: Callable[..., tuple], again: Any, *state: Any) -> tuple:
     """The last state of `again, *state = attempt(*state)`, repeated for as long as `again`."""
     return loop_while(lambda again, *_: again, lambda _, *parts: attempt(*parts), again, *state)[1:]
+
+
+def repeat_while(attempt: Callable[..., tuple], again: Any, *state: Any) -> tuple:
+    """`loop_again`, but on concrete arrays a loop in Python, which can be interrupted."""
+    if is_traced(again, state) or under_jit():
+        return loop_again(attempt, *varying_like((jnp.asarray(again), *state)))
+    while again:
+        again, *rest = attempt(*state)
+        state = tuple(rest)
+    return state
+
+
+def map_each(function: Callable[[Any], T], items: Any) -> T:
+    """`lax.map`, but on concrete arrays a loop in Python, which can be interrupted."""
+    if is_traced(items) or under_jit():
+        return lax.map(function, items)
+    count = len(jax.tree.leaves(items)[0])
+    results = [function(_item(items, i)) for i in range(count)]
+    return _stacked(results)
+
+
+_item = jax.jit(lambda items, i: jax.tree.map(lambda a: a[i], items))
+_stacked = jax.jit(lambda results: jax.tree.map(lambda *parts: jnp.stack(parts), *results))
 
 
 def only_if(needed: Array, improve: Callable[[T], T], outcome: T) -> T:

@@ -57,6 +57,16 @@ SVD_OPERATIONS = 25  # those of the factor of n rows of d features, over n d^2
 LONG_CALL_COST = 5e9  # quadrature that is foreseen to cost more runs in stretches,
 STRETCH_COST = 1e9  # each of about this cost, since a running program takes no Ctrl-C
 
+# Blocks of forms that share a Krylov space, with costs in the same unit.
+LEAST_BLOCK = 4  # fewer forms save too few steps to repay the product that certifies them
+BLOCK_COST = 0.4  # the arithmetic of a block's step, for each row and each pair of columns
+BLOCK_SHARE = 0.75  # of the product's cost: the most that this arithmetic may add
+BLOCK_STEPS = 12  # forms that are foreseen to take fewer steps have little to gain
+LEAST_BLOCK_COST = 5e5  # a cheaper product of a few columns does not repay compiling blocks
+ROWS_PER_KEPT = 8  # a block, or what it keeps, is at most this small a share of the whole space
+DEFLATION_RANK = 2048  # more kept vectors take seconds to factor
+DEFLATION_BYTES = 2**30  # of those vectors and their products
+
 # Factoring or scaling in place of plain quadrature.
 DIRECT_ROWS = 256  # a smaller matrix's products are mostly overhead, so it is never factored first
 LEAST_TRIAL_COST = 2e7  # quadrature that costs less does not repay compiling a factor

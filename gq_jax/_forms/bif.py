@@ -103,6 +103,7 @@ def bif(
         method=method,
         prove=prove,
         limited=max_steps is not None or reorthogonalize,
+        may_share=not reorthogonalize,
     )
     grown, (u, v), padding = in_buckets(op, (u, v), (rtol, atol, limit), mesh is None)
 

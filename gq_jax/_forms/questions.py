@@ -82,6 +82,7 @@ def compare(
         method=method,
         prove=prove,
         limited=max_steps is not None or reorthogonalize,
+        may_share=not reorthogonalize,
     )
     op, (u,), padding = in_buckets(op, (u,), (level, limit), mesh is None)
 
@@ -260,6 +261,7 @@ def solve(
         method=method,
         prove=prove,
         limited=max_steps is not None or reorthogonalize,
+        may_share=not reorthogonalize,
     )
     grown, (vectors,), padding = in_buckets(op, (vectors,), (rtol, atol, limit))
 

@@ -120,6 +120,7 @@ def top_k(
         prove=prove,
         limited=max_steps is not None,
         joint=True,
+        may_share=True,
     )
     if question.traced:  # one program would turn to a factor after the race's first round
         question = question._replace(limited=True)

@@ -115,6 +115,7 @@ def trace_inverse(
         method=method,
         limited=max_steps is not None,
         joint=True,
+        may_share=True,
     )
 
     def run(op: Operator, settings: Settings, limit: ArrayLike) -> Estimate:

@@ -21,15 +21,14 @@ from .._core.host import is_traced
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
-from .._factor.dense import DenseFactor, shifted_cholesky
+from .._factor.dense import DenseFactor
 from .._factor.pivoted import pivoted_cholesky
 from .._matrices.sliced import Columns, sliced_product, two_sum
+from .._precond.deflation import Deflation, Tall, gram_factor
 from .evidence import Queries, Weights, weighted_sizes
 from .factor import greatest_shift, plain_rounding
 from .model import Model
-from .solver import Solver, with_accurate_product
-
-Tall = Float[Array, "n rank"]
+from .solver import Solver, suits_block, with_accurate_product
 
 
 class Basis(Solver):
@@ -46,12 +45,10 @@ class Basis(Solver):
     name = "basis"
 
     def solve(self, model: Model, columns: Columns) -> Columns:
-        """Exact on the basis, and the noise alone across from it (Mandel's balancing, 1993)."""
-        c = self.small.solve(matmul(self.vectors.T, columns))
+        """Exact on the basis, and the noise alone across from it."""
         noise = model.noise[:, None]
-        whole = self.image + noise * self.vectors
-        across = (columns - matmul(whole, c)) / noise
-        return across + matmul(self.vectors, c - self.small.solve(matmul(whole.T, across)))
+        deflation = Deflation(self.vectors, self.image + noise * self.vectors, self.small)
+        return deflation.solve(lambda rest: rest / noise, columns)
 
     def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
         """Any weights give an upper bound, and those in the basis need only one product for it."""
@@ -80,7 +77,9 @@ class Basis(Solver):
         )
 
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
-        return ("a_priori",) * (ranking and self.image_low is None) + ("weights",)
+        if ranking:
+            return ("a_priori", "weights") if self.image_low is None else ("weights",)
+        return ("weights", "block") if suits_block(model, count) else ("weights",)
 
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         """Each new point's unit vector joins the basis, until those are most of it."""
@@ -153,12 +152,7 @@ def basis(model: Model, rows: Array, used: Array, status: Array, rank: int) -> B
 
 def _factored(gram: Array, model: Model) -> DenseFactor:
     """The factor of the Gram matrix. Its upper triangle is accurate, as the images shrink."""
-    own = jnp.diagonal(gram)
-    unused = (own == 0).astype(gram.dtype)
-    made, _ = shifted_cholesky(gram, unused, jnp.abs(own), most=greatest_shift(model))
-    # Any coefficients give true bounds, so a failure here only costs steps.
-    diagonal = jnp.diag(jnp.sqrt(jnp.abs(own) + model.noise[0]))
-    return DenseFactor(jnp.where(made.succeeded, made.upper, diagonal))
+    return gram_factor(gram, greatest_shift(model), model.noise[0])
 
 
 @partial(jax.jit, static_argnums=4)

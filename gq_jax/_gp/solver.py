@@ -12,10 +12,12 @@ from jaxtyping import Array, ArrayLike, Bool, Int
 
 from .._certify.posterior import Variance
 from .._certify.residual import Rows, Values, energy_terms
+from .._core import limits
 from .._core.host import AnyArray
 from .._core.scaling import epsilon
-from .._gql.loop import default_max_steps
-from .._gql.solving import Iterate, conjugate_gradients
+from .._gql.block import Block, Map, first_block, next_block
+from .._gql.loop import default_max_steps, refine_while
+from .._gql.solving import conjugate_gradients
 from .._matrices.sliced import Columns
 from .._operator.operator import multiply
 from .evidence import Queries, Weights
@@ -47,7 +49,8 @@ class Solver(eqx.Module):
     def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
         """What to try before iterating, in order, for `count` variances or for their ranking.
 
-        The kinds are "a_priori", "weights", and "accurate": `solve` with an accurate product.
+        The kinds are "a_priori"; "weights"; "accurate", which is `solve` with an accurate product;
+        and "block", which iterates on many points in one Krylov space.
         """
 
     @abc.abstractmethod
@@ -60,6 +63,12 @@ def energy(model: Model, r: Rows) -> Values:
     return energy_terms(r, model.noise).sum(axis=1)
 
 
+def suits_block(model: Model, count: int) -> bool:
+    """Whether so many test points should share Krylov spaces, a chunk in each."""
+    width = min(count, model.chunk_sizes[-1])
+    return limits.LEAST_BLOCK <= width <= model.size // limits.ROWS_PER_KEPT
+
+
 def iterate(
     model: Model,
     solver: Solver,
@@ -67,18 +76,44 @@ def iterate(
     goal: Callable[[Values], Values],
     limit: ArrayLike,
     wanted: ArrayLike = True,
+    *,
+    as_a_block: bool = False,
 ) -> tuple[Columns, Int[Array, " w"], Bool[Array, " w"]]:
     """About `A^-1 b`, the steps that it took, and whether the limit cut them short.
 
-    It stops once `r^T D^-1 r` is at most `goal(b^T x)`.
+    It stops once `r^T D^-1 r` is at most `goal(b^T x)`. A block takes fewer steps, but its
+    residuals stray further from the true ones.
     """
+    product = partial(multiply, model)
+    precondition = partial(solver.solve, model)
+    too_far = lambda r, gauss: wanted & (energy(model, r.T) > goal(gauss))
+    if as_a_block:
+        return _as_a_block(product, precondition, b, too_far, limit)
 
-    def unfinished(now: Iterate) -> Array:
-        return wanted & now.can_step & (energy(model, now.r.T) > goal(now.gauss))
-
+    unfinished = lambda now: now.can_step & too_far(now.r, now.gauss)
     may_go_on = lambda now: unfinished(now) & (now.steps < limit)
-    end = conjugate_gradients(partial(multiply, model), partial(solver.solve, model), b, may_go_on)
+    end = conjugate_gradients(product, precondition, b, may_go_on)
     return end.x, end.steps, unfinished(end)
+
+
+def _as_a_block(
+    product: Map,
+    precondition: Map,
+    b: Columns,
+    too_far: Callable[[Columns, Values], Array],
+    limit: ArrayLike,
+) -> tuple[Columns, Int[Array, " w"], Bool[Array, " w"]]:
+    """`iterate` in one Krylov space. A column stops for good once it is close enough."""
+
+    def step(carry: tuple[Block, Array], moving: Array) -> tuple[Block, Array]:
+        block = next_block(product, precondition, carry[0], moving)
+        still = block.sound & too_far(block.residuals, block.gauss.diagonal())
+        return block, jnp.where(moving, still, carry[1])
+
+    may_go_on = lambda carry: carry[1] & (carry[0].steps < limit)
+    start = (first_block(b), too_far(b, jnp.zeros_like(b[0])))
+    end, unfinished = refine_while(may_go_on, step, start)
+    return end.x, end.steps, unfinished
 
 
 def with_accurate_product(model: Model, x: Columns) -> Weights:

@@ -1,7 +1,8 @@
 """Posterior variances, `prior - k^T A^-1 k`, and the greatest of them.
 
 Each point gets the cheapest attempt first, and goes on only while its question is open: a priori
-bounds, then the residual of the kept solver's weights, and last CG with an accurate residual.
+bounds, then the residual of the kept solver's weights, and last CG with an accurate residual. After a
+basis, CG takes the points as a block first.
 """
 
 from functools import partial
@@ -30,7 +31,7 @@ from .._forms.race import TopK
 from .._matrices.perturbation import Perturbation
 from .evidence import TestPoints, queries, variance_from
 from .model import Model
-from .solver import Solver, iterate, linear_solve, with_accurate_product
+from .solver import Solver, iterate, linear_solve, suits_block, with_accurate_product
 
 _OPEN, _SPENT, _FAULT = map(code, (Status.MAX_STEPS, Status.PRECISION_LIMIT, Status.BAD_SPECTRUM))
 
@@ -92,7 +93,7 @@ def _attempt(
     asked = queries(model, points)
     prior = asked.prior.value
     steps = old.steps
-    if kind == "iterate":
+    if kind in ("block", "iterate"):
         # A residual with less energy is lost in the rounding of the prior, or of its own product.
         least = jnp.maximum(eps / 8, eps**2 * model.trace_over_noise) * prior
 
@@ -101,8 +102,9 @@ def _attempt(
             allowed = (question.atol + question.rtol * gauss_upper / (1 + question.rtol)) / 2
             return jnp.where(gauss_upper < question.bar, jnp.inf, jnp.maximum(allowed, least))
 
+        left = question.max_steps - steps
         x, taken, cut_short = iterate(
-            model, solver, asked.k.T, goal, question.max_steps - steps, wanted
+            model, solver, asked.k.T, goal, left, wanted, as_a_block=kind == "block"
         )
         new = variance_from(model, asked, with_accurate_product(model, x))
         steps = steps + taken
@@ -121,8 +123,11 @@ def _attempt(
     value = jnp.clip(jnp.where(better, new.value, old.value), lower, upper)
     # No more work is spent on bounds that are nearly as narrow as rounding allows.
     spent = new.upper - new.lower <= 1.5 * new.least_width
-    if kind == "iterate":
+    forgivable = upper - lower <= question.forgiven * prior
+    if kind in ("block", "iterate"):
         spent = ~cut_short  # type: ignore
+    if kind == "block":
+        spent &= forgivable  # else the point is tried alone, which rounds less
     status = jnp.where(spent, _SPENT, _OPEN)
     status = jnp.where(new.refuted & asked.credible, _FAULT, status)
     status = jnp.where((upper < 0) & asked.credible, code(Status.NOT_POSITIVE_DEFINITE), status)
@@ -132,7 +137,7 @@ def _attempt(
     lower = jnp.where(faulty, 0, lower)
     upper = jnp.where(faulty, jnp.inf, upper)
     settled = within_tolerance(lower, upper, question.rtol, question.atol)
-    settled |= spent & (upper - lower <= question.forgiven * prior)
+    settled |= spent & forgivable & ~faulty
     value = jnp.where(faulty, jnp.nan, value)
     return Found(lower, upper, value, steps, status, asked.credible, settled)
 
@@ -215,7 +220,8 @@ def greatest(
     # Without a factor an iteration can be long, and a loose one rules most candidates out.
     for rtol in (0.0,) if "accurate" in kinds else (1e-2, 0.0):
         wanted, _, bar = contenders(found)
-        found = go_on("iterate", found, wanted, rtol, bar)
+        kind = "block" if rtol and suits_block(model, count) else "iterate"
+        found = go_on(kind, found, wanted, rtol, bar)
         if rtol:  # those that met this tolerance can go further
             met = wanted & found.settled & (found.status == _SPENT)
             found = found._replace(status=xp.where(met, _OPEN, found.status))

@@ -18,6 +18,13 @@ FollowUp = Literal[
 ]
 
 
+class Blocks(NamedTuple):
+    """How forms may share a Krylov space."""
+
+    width: int  # the most columns in one block
+    rank: int  # the most directions of the first block that are kept for the later ones
+
+
 class Settings(NamedTuple):
     """How one call runs. It must be hashable, as it keys the compilation cache."""
 
@@ -26,6 +33,8 @@ class Settings(NamedTuple):
     follow_up: FollowUp = "usual"
     patience: int | None = None  # the steps after which quadrature leaves a form to the follow-up
     stretch: int | None = None  # the steps after which a long eager call returns to Python
+    blocks: Blocks | None = None  # None: each form has a Krylov space of its own
+    shifted: bool = False  # the call is mapped over operators that differ only in their ridge
 
 
 USUAL = Settings()

@@ -1,6 +1,5 @@
 """A matrix that is known only by a function that multiplies by it."""
 
-import itertools
 from typing import Any
 
 import equinox as eqx
@@ -13,6 +12,7 @@ from .. import _inputs as inputs
 from .._inputs.tree import Tree, tree_of
 from .closure import Closure, result_of
 from .matrix import Matrix
+from .program import operations, precisions
 
 
 class FunctionMatrix(Matrix):
@@ -23,6 +23,7 @@ class FunctionMatrix(Matrix):
     precision: jnp.dtype = eqx.field(static=True)
     structure: Tree | None = eqx.field(static=True, default=None)
     loss: float = eqx.field(static=True, default=1.0)  # its coarsest step's eps over its own
+    counted: float = eqx.field(static=True, default=0.0)  # the operations in its program
 
     @property
     def tree(self) -> Tree | None:
@@ -43,6 +44,10 @@ class FunctionMatrix(Matrix):
     @property
     def cost(self) -> float:
         return 64 * self.size  # a guess: a function is chosen because it beats the dense product
+
+    @property
+    def operations(self) -> float:
+        return self.counted
 
     def roundoff(self) -> float:
         return self.loss * (2 + min(self.rows, 4096) ** 0.5 / 4)
@@ -91,11 +96,12 @@ def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatri
     example = jax.ShapeDtypeStruct((size,), dtype)
     closure = Closure(function, example)
     program = jax.make_jaxpr(lambda vector: closure(vector))(example).jaxpr
-    held, rounded = _precisions(program, program.invars)
+    held, rounded = precisions(program, program.invars)
     eps = lambda dtype: float(jnp.finfo(dtype).eps)
     half = max(filter(inputs.half_dtype, held), key=eps, default=None)
     loss = max(map(eps, rounded | {dtype})) / eps(dtype)
-    return FunctionMatrix(closure, size, dtype, tree, loss).perturbed(half=half)
+    matrix = FunctionMatrix(closure, size, dtype, tree, loss, operations(program))
+    return matrix.perturbed(half=half)
 
 
 def _call_mv(A: Any, vector: Array) -> Array:
@@ -112,31 +118,3 @@ def _on_flat(function: Any, tree: Tree, vector: Array) -> Array:
             f"{jax.tree.structure(image)} with shapes {shapes}."
         )
     return tree.ravel(image, "The function's result")
-
-
-def _precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
-    """The dtypes of a traced function's float arrays, and of those that depend on `sources`."""
-    moving = set(map(id, sources))
-    held = set()
-    rounded = set()
-    dtypes = lambda variables: {
-        v.aval.dtype
-        for v in variables
-        if getattr(v.aval, "ndim", 0) and jnp.issubdtype(v.aval.dtype, jnp.floating)
-    }
-    for equation in program.eqns:
-        moves = [id(variable) in moving for variable in equation.invars]
-        held |= dtypes([*equation.invars, *equation.outvars])
-        calls = [getattr(p, "jaxpr", p) for p in jax.tree.leaves(list(equation.params.values()))]
-        calls = [call for call in calls if hasattr(call, "eqns")]
-        for call in calls:
-            # A loop can pass one argument on to another, so all of its arguments count.
-            plain = equation.primitive.name == "jit"
-            flags = moves if plain else [any(moves)] * len(call.invars)
-            inner = _precisions(call, itertools.compress(call.invars, flags))
-            held = held | inner[0]
-            rounded = rounded | inner[1]
-        if any(moves):
-            moving.update(map(id, equation.outvars))
-            rounded |= dtypes(equation.outvars)
-    return held, rounded

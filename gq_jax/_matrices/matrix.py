@@ -104,6 +104,11 @@ class Matrix(eqx.Module):
         return self.size**2
 
     @property
+    def operations(self) -> float:
+        """About how many additions and multiplications a product takes for each column."""
+        return 2 * self.cost
+
+    @property
     def rank(self) -> int | None:
         """d, if the matrix is held as `F F^T` with d columns in F. It is then semidefinite."""
         return None

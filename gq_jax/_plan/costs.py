@@ -17,7 +17,10 @@ def step_cost(facts: Facts, forms: int) -> float:
     if facts.kind in ("sparse", "function"):
         work = updates + limits.SPARSE_ENTRY_COST * facts.entries * forms
         vectorised = forms >= limits.NARROW_COLUMNS and facts.size <= limits.CACHED_ROWS
-        return limits.STEP_COST + work * (limits.WIDE_SPARSE_SHARE if vectorised else 1)
+        work *= limits.WIDE_SPARSE_SHARE if vectorised else 1
+        if facts.kind == "function":
+            work += limits.FLOP_COST * facts.operations * forms
+        return limits.STEP_COST + work
     cached = facts.kind == "dense" and facts.entries <= limits.CACHED_ENTRIES
     columns = max(forms, limits.NARROW_COLUMNS // 2 if cached else limits.NARROW_COLUMNS)
     product = 2 * limits.FLOP_COST * facts.entries * columns

@@ -118,7 +118,9 @@ def _run(
 ) -> Result:
     """The result of one method. A form that is not wanted is allowed no step."""
     assert question.prove == (method.follow_up == "proof")
-    settings = call.settings._replace(follow_up=method.follow_up, stretch=method.stretch)
+    settings = call.settings._replace(
+        follow_up=method.follow_up, stretch=method.stretch, blocks=method.blocks
+    )
     if question.traced:
         return call.run(op, settings._replace(patience=method.patience), call.max_steps)
     limit = call.max_steps

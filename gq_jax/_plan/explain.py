@@ -5,6 +5,7 @@ from typing import Any
 from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
+from .._core import limits
 from .._gql import arguments
 from .._operator.padded import padded_operator
 from .facts import Facts, facts_of
@@ -39,7 +40,7 @@ def explain(op: Any, *, forms: int = 1, rtol: ArrayLike | None = None) -> Explan
 
     A method runs only on the forms that those before it leave open. A cost is a rough count of
     nanoseconds on two cores, without compiling, and only their ratios matter. That of quadrature
-    comes from the condition number, and is too high for a clustered spectrum.
+    comes from the condition number, and is too high for blocks and for a clustered spectrum.
 
     Args:
         op: an operator, or anything that `as_operator` takes. Under `jit` the plan is that of the
@@ -63,7 +64,7 @@ def explain(op: Any, *, forms: int = 1, rtol: ArrayLike | None = None) -> Explan
     """
     op = arguments.searched_operator(op)
     forms = inputs.as_count(forms, "forms", least=1)
-    question = ask(op, forms=forms, rtol=arguments.tolerances(op, rtol, 0.0)[0])
+    question = ask(op, forms=forms, rtol=arguments.tolerances(op, rtol, 0.0)[0], may_share=True)
     facts = facts_of(padded_operator(op))
     heading = f"{forms:,} form{'s' * (forms > 1)} of {op.size:,} rows ({facts.kind}, {op.dtype})"
     if question.rtol is not None:
@@ -71,17 +72,19 @@ def explain(op: Any, *, forms: int = 1, rtol: ArrayLike | None = None) -> Explan
     if facts.condition is not None:
         heading += f", condition number about {facts.condition:.2g} or less"
     methods = enumerate(plan(facts, question), start=1)
-    lines = [f"{place}. {_described(method, facts)}" for place, method in methods]
+    lines = [f"{place}. {_described(method, facts, forms)}" for place, method in methods]
     return Explanation("\n".join([heading, *lines]))
 
 
-def _described(method: Method, facts: Facts) -> str:
+def _described(method: Method, facts: Facts, forms: int) -> str:
     if method.route == "as given":
         words = _FIRST_BOUNDS[facts.first_bounds]
     elif method.route == "factor":
         words = _FACTORS.get(facts.kind, "a Cholesky factor")
     else:
         words = _ROUTES[method.route]
+    if method.blocks is not None and forms >= limits.LEAST_BLOCK:
+        words += f" in blocks of up to {method.blocks.width} forms"
     if method.patience is not None:
         words += f" for at most {method.patience:,} steps"
     words += _FOLLOW_UPS.get(method.follow_up, "")

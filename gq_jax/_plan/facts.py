@@ -19,6 +19,7 @@ from .._precond.cholesky import band_operations, envelope_operations
 from .._precond.choose import can_factor, condition_of
 from .._precond.jacobi import diagonal_spread, with_jacobi
 from .._precond.kept import has_null_space, kept_factor
+from .._precond.low_rank import DiagonalPlusLowRank
 
 Kind = Literal["dense", "sparse", "features", "kernel", "function"]
 
@@ -41,6 +42,8 @@ class Facts(NamedTuple):
     condition: float | None  # None if the spectrum is traced, has a fault or may reach zero
     backward_error: float = 1.0  # of a product, in units of eps times the norm
     first_bounds: FirstBounds = "plain"
+    operations: float = 0.0  # of a product, for each column
+    residuals_suffice: bool = True  # its own `lambda_min` bounds as well as a preconditioner's
     accurate_products: bool = True  # so that a residual knows more than quadrature does
     readable: bool = True  # its entries are stored on one device, where the host can read them
     on_host: bool = False  # it is dense, and lies where LAPACK can read it
@@ -56,6 +59,11 @@ class Facts(NamedTuple):
     longest_row: Callable[[], int] = lambda: 0  # of a sparse one, or zero if it cannot be read
     diagonal_spread: Callable[[], float] = lambda: 1.0
     scaled_condition: Callable[[], float] = lambda: math.inf  # with a unit diagonal
+
+    @property
+    def itemsize(self) -> int:
+        """The bytes of one number."""
+        return 4 if self.eps > 1e-10 else 8
 
 
 def facts_of(op: Operator) -> Facts:
@@ -80,6 +88,8 @@ def _quick_facts(op: Operator) -> Facts:
         eps=epsilon(op),
         condition=None,
         first_bounds=_first_bounds(op),
+        operations=matrix.operations,
+        residuals_suffice=_residuals_suffice(op),
         accurate_products=matrix.readable or (matrix.cheap_entries and not matrix.sharded),
         readable=matrix.readable,
         on_host=matrix.readable and matrix.on_cpu and not matrix.sparse,
@@ -123,6 +133,18 @@ def _first_bounds(op: Operator) -> FirstBounds:
     if op.preconditioner.complete:
         return "kept factor" if kept_factor(op) else "factor"
     return "residuals" if op.preconditioner.spectrum is None else "preconditioned"
+
+
+def _residuals_suffice(op: Operator) -> bool:
+    M = op.preconditioner
+    if M is None or M.spectrum is None:
+        return True
+    if isinstance(M, DiagonalPlusLowRank) and M.factor.heights.size:
+        return True  # its spectrum rests on the ridge too
+    own = op.spectrum
+    if is_traced(own) or not own.floor.known:
+        return False
+    return epsilon(op) ** 0.5 * float(own.backward_error) < float(own.lower)
 
 
 def _scaled_condition(op: Operator) -> float:

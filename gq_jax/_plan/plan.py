@@ -11,7 +11,8 @@ from collections.abc import Iterator
 from typing import Literal, NamedTuple
 
 from .._core import limits
-from .._gql.settings import FollowUp
+from .._gql.settings import Blocks, FollowUp
+from .blocks import blocks_for
 from .costs import direct_cost, least_sparse_direct_cost, step_cost, steps_foreseen
 from .facts import Facts
 from .question import Question
@@ -31,6 +32,7 @@ class Method(NamedTuple):
     stretch: int | None = None  # the steps after which it lets Python take a Ctrl-C
     repeats: bool = False  # it takes the steps of the method before it again, and then goes on
     only_if_cut_short: bool = False  # it cannot help a form that rounding has stopped
+    blocks: Blocks | None = None  # its forms share Krylov spaces
 
 
 def plan(facts: Facts, question: Question) -> Iterator[Method]:
@@ -57,12 +59,11 @@ def _automatic(facts: Facts, question: Question) -> Iterator[Method]:
     patience = _patience(facts, question, route)
     if patience is not None:
         yield from _trial_then_factor(facts, question, route, patience)
-    else:
+    elif _factors_for_accuracy(facts):
         yield _iteration(facts, question, route, "none")
-        if _factors_for_accuracy(facts):
-            yield from _factor_methods(facts, question, first=False)
-        else:
-            yield from _with_residuals(facts, question, route)
+        yield from _factor_methods(facts, question, first=False)
+    else:
+        yield from _quadrature_methods(facts, question, route)
     yield from _last_resorts(facts, question, route)
 
 
@@ -99,11 +100,11 @@ def _kept_factor_is_final(facts: Facts, question: Question) -> bool:
 
 def _with_preconditioner(facts: Facts, question: Question) -> Iterator[Method]:
     """The caller's preconditioner first. It should never be why a tolerance is missed."""
-    yield _iteration(facts, question, "as given", "none")
     if facts.first_bounds == "preconditioned" and _factors_on_device(facts) and not question.prove:
+        yield _iteration(facts, question, "as given", "none")
         yield _iteration(facts, question, "as given", "factor")._replace(repeats=True)
     else:
-        yield from _with_residuals(facts, question, "as given")
+        yield from _quadrature_methods(facts, question, "as given")
     if not facts.accurate_products and not question.joint:  # a true tie would make it run long
         yield _iteration(facts, question, "unpreconditioned", "none")
     yield from _last_resorts(facts, question, "as given")
@@ -146,8 +147,10 @@ def _factor_methods(facts: Facts, question: Question, *, first: bool) -> Iterato
 
 
 def _quadrature_methods(facts: Facts, question: Question, route: Route) -> Iterator[Method]:
-    """The methods for a caller who has ruled a factor out."""
-    if question.traced:
+    """The methods that make no factor."""
+    # The bounds of a block come from a residual anyway, so an accurate one needs no second run.
+    rounds_too_much = _rounding_stops_quadrature(facts, question) or facts.itemsize == 4
+    if question.traced or (rounds_too_much and _blocks(facts, question, route)):
         yield _iteration(facts, question, route, "residuals" if _residuals_help(facts) else "none")
     else:
         yield _iteration(facts, question, route, "none")
@@ -176,13 +179,23 @@ def _iteration(
     """One run of quadrature, with its cost. A long one is cut into stretches."""
     follow_up = "proof" if question.prove else follow_up
     steps = _steps(facts, question, route)
-    if steps is None:
-        return Method(route, follow_up, None, patience)
-    cost = min(steps, patience or steps) * step_cost(facts, question.forms)
-    if cost <= limits.LONG_CALL_COST or question.traced or question.prove:
-        return Method(route, follow_up, cost, patience)
+    cost = steps and min(steps, patience or steps) * step_cost(facts, question.forms)
+    method = Method(route, follow_up, cost, patience, blocks=_blocks(facts, question, route))
+    if question.traced or question.prove:
+        return method
+    if method.blocks is not None:
+        return method._replace(stretch=1)  # so that what no form needs is never compiled
+    if cost is None or cost <= limits.LONG_CALL_COST:
+        return method
     side_by_side = step_cost(facts, min(question.forms, limits.WIDE_COLUMNS))
-    return Method(route, follow_up, cost, patience, math.ceil(limits.STRETCH_COST / side_by_side))
+    return method._replace(stretch=math.ceil(limits.STRETCH_COST / side_by_side))
+
+
+def _blocks(facts: Facts, question: Question, route: Route) -> Blocks | None:
+    """Those of a run of quadrature. A residual cannot bound a matrix that needs scaling."""
+    if route != "as given":
+        return None
+    return blocks_for(facts, question, _steps(facts, question, route))
 
 
 def _steps(facts: Facts, question: Question, route: Route) -> float | None:

@@ -19,6 +19,7 @@ class Question(NamedTuple):
     limited: bool = False  # the caller gave `max_steps` or `reorthogonalize`
     traced: bool = False  # no result can be read, so one program must do everything
     joint: bool = False  # one question is asked of all the forms, so they stay open together
+    may_share: bool = False  # its forms may share a Krylov space
 
     @property
     def may_factor(self) -> bool:
@@ -40,12 +41,13 @@ def ask(
     prove: bool = False,
     limited: bool = False,
     joint: bool = False,
+    may_share: bool = False,
 ) -> Question:
     """The question of a call that reads these `arrays`, any of which may be traced."""
     if not isinstance(method, str) or method not in METHODS:
         raise ValueError(f"method must be one of {METHODS}, but is {method!r}.")
     traced = is_traced(arrays, rtol) or under_jit()
-    return Question(forms, _usual(rtol), method, prove, limited, traced, joint)
+    return Question(forms, _usual(rtol), method, prove, limited, traced, joint, may_share)
 
 
 def _usual(rtol: Any) -> float | None:

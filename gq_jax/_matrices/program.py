@@ -1,0 +1,72 @@
+"""What the traced program of a user's function shows: its precisions, and its work."""
+
+import itertools
+import math
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+
+def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
+    """The dtypes of a traced function's float arrays, and of those that depend on `sources`."""
+    moving = set(map(id, sources))
+    held = set()
+    rounded = set()
+    dtypes = lambda variables: {
+        v.aval.dtype
+        for v in variables
+        if getattr(v.aval, "ndim", 0) and jnp.issubdtype(v.aval.dtype, jnp.floating)
+    }
+    for equation in program.eqns:
+        moves = [id(variable) in moving for variable in equation.invars]
+        held |= dtypes([*equation.invars, *equation.outvars])
+        for call in _calls(equation):
+            # A loop can pass one argument on to another, so all of its arguments count.
+            plain = equation.primitive.name == "jit"
+            flags = moves if plain else [any(moves)] * len(call.invars)
+            inner = precisions(call, itertools.compress(call.invars, flags))
+            held = held | inner[0]
+            rounded = rounded | inner[1]
+        if any(moves):
+            moving.update(map(id, equation.outvars))
+            rounded |= dtypes(equation.outvars)
+    return held, rounded
+
+
+def operations(program: Any) -> float:
+    """About how many operations a traced function takes. A `while_loop` counts as one pass."""
+    total = 0.0
+    for equation in program.eqns:
+        if calls := _calls(equation):
+            total += equation.params.get("length", 1) * max(map(operations, calls))
+        else:
+            total += _results(equation) * _terms(equation)
+    return total
+
+
+def _calls(equation: Any) -> list[Any]:
+    """The programs that an equation runs."""
+    parameters = jax.tree.leaves(list(equation.params.values()))
+    programs = [getattr(parameter, "jaxpr", parameter) for parameter in parameters]
+    return [program for program in programs if hasattr(program, "eqns")]
+
+
+def _results(equation: Any) -> int:
+    return sum(math.prod(getattr(result.aval, "shape", ())) for result in equation.outvars)
+
+
+def _terms(equation: Any) -> float:
+    """The operations behind each number that an equation gives."""
+    name = equation.primitive.name
+    if name == "dot_general":
+        (summed, _), _ = equation.params["dimension_numbers"]
+        return 2 * math.prod(equation.invars[0].aval.shape[axis] for axis in summed)
+    if name == "conv_general_dilated":
+        filters = equation.invars[1].aval.shape
+        outputs = filters[equation.params["dimension_numbers"].rhs_spec[0]]
+        return 2 * math.prod(filters) / max(outputs, 1)
+    if name == "fft":
+        return 5 * math.log2(max(math.prod(equation.params["fft_lengths"]), 2))
+    return 1
