@@ -18,7 +18,7 @@ from .._core.host import is_traced, under_jit
 from .._core.mesh import varying_like
 from .._core.scaling import epsilon, exponent, power, rescale
 from .._core.status import Status, code, final_status, widened_status
-from .._gql import scheduler
+from .._gql import scheduler, shifts
 from .._gql.scheduler import Answers, Problems, Task, blank, is_settled
 from .._gql.settings import FollowUp
 from .._gql.state import FormInterval, scaling_of, unscaled
@@ -57,7 +57,9 @@ def _both_stages(
     """The answers of the first stage, which has a step limit of its own, and those of the last."""
     # A batched branch would take both of its sides, so several operators' blocks go in turn.
     in_turn = task.settings.blocks is not None
-    first_stage = joining_batches(partial(_first_stage, task), in_turn=in_turn)
+    first_stage = partial(_first_stage, task)
+    if not task.settings.shifted:  # shifts have a batching rule of their own
+        first_stage = joining_batches(first_stage, in_turn=in_turn)
     first = first_stage(op, problems._replace(max_steps=first_limit))
     if not _has_second_stage(task, op):
         return first, first
@@ -152,7 +154,8 @@ def _first_stage(task: Task, op: Operator, problems: Problems) -> Answers:
 
 
 def _one_by_one(task: Task, op: Operator, problems: Problems) -> Answers:
-    return _allowing_for_pairing(task, op, problems, scheduler.run(task, op, problems))
+    quadrature = shifts.run if task.settings.shifted else scheduler.run
+    return _allowing_for_pairing(task, op, problems, quadrature(task, op, problems))
 
 
 def _by_blocks(task: Task, op: Operator, problems: Problems) -> Answers:

@@ -9,19 +9,14 @@ import numpy as np
 from jax.sharding import Mesh
 from jaxtyping import Array, ArrayLike
 
+from .. import _inputs as inputs
 from .._certify.check import check_forms
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.derivatives import with_derivative_of
 from .._core.interval import within_tolerance
 from .._core.scaling import exponent, power, rescale, rescale_interval
-from .._core.status import (
-    FORM_REMEDIES,
-    Status,
-    code,
-    lenient_status,
-    report_result,
-)
+from .._core.status import Status, code, lenient_status
 from .._gql import arguments
 from .._gql.scheduler import Problems, Task
 from .._gql.settings import USUAL, Settings, compiled
@@ -29,8 +24,10 @@ from .._gql.state import FormInterval
 from .._gql.underflow import flush_error, widened
 from .._operator.operator import Operator, own_lambda_min
 from .._operator.padded import in_buckets
+from .._operator.shifted import operator_to_shift, shifted
 from .._plan.escalate import Call, escalate
 from .._plan.question import ask
+from .advice import forgiven_width, report_forms, rtol_reached
 from .derivative import read_on
 from .direct import by_host_factor
 
@@ -48,6 +45,7 @@ def bif(
     mesh: Mesh | None = None,
     method: str = "auto",
     prove: bool = False,
+    shifts: ArrayLike | None = None,
 ) -> Bounds:
     """Bounds on the bilinear inverse form `u^T A^-1 v`, refined until they are close enough.
 
@@ -61,7 +59,9 @@ def bif(
         v: a second vector, or None for `u^T A^-1 u`.
         rtol, atol: stop once `upper - lower <= atol + rtol * |exact|`. `rtol` defaults to 1e-6
             in float64 and 1e-3 in float32. With `v` and that default, a value too near zero for
-            rounding to allow it is measured against the forms of u and v themselves.
+            rounding to allow it is measured against the forms of u and v themselves. For
+            a function or for shifts in float32, the default accepts up to 5% once rounding has
+            stopped the bounds.
         max_steps: the most products for one form. With `v` there are two forms.
         reorthogonalize: keep every Lanczos vector. It saves steps on an ill-conditioned matrix,
             at the cost of `min(max_steps, n)` vectors of memory.
@@ -72,13 +72,15 @@ def bif(
             `max_steps` or `reorthogonalize` it keeps to quadrature.
         prove: bound every rounding error by its worst case. It needs a stored matrix, and the
             result's `proved` says whether it succeeded.
+        shifts: numbers s, to bound the forms of each `A + s I` from the products of the least. As
+            a ridge does, a positive one says that A is semidefinite. They are differentiable.
 
     Returns:
-        `Bounds` in the shape of the batch.
+        `Bounds` in the shape of the batch. `shifts` add an axis before it.
 
     Raises:
-        ValueError: if an argument has the wrong shape or value, or with `throw`, if the matrix
-            proves not to be finite and positive definite.
+        ValueError: if an argument has the wrong shape or value, if a shift may make the matrix
+            indefinite, or with `throw`, if it proves not to be finite and positive definite.
 
     Source:
         Li, Sra and Jegelka (2016), Algorithm 1, after Golub and Meurant (2009).
@@ -92,7 +94,11 @@ def bif(
     """
     sources = (u, v)
     lenient = rtol is None
+    if shifts is not None:
+        arguments.require_quadrature(method=method, prove=prove, reorthogonalize=reorthogonalize)
+        op, shifts = operator_to_shift(op, shifts, arguments.example_for(op, u))
     op, (u, v), settings = arguments.operator_and_vectors(op, u=u, v=v)
+    settings = settings._replace(forgiven=forgiven_width(op, rtol, shifts))
     rtol, atol = arguments.tolerances(op, rtol, atol, *sources)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
     mesh = arguments.batch_mesh(op, mesh)
@@ -105,6 +111,11 @@ def bif(
         limited=max_steps is not None or reorthogonalize,
         may_share=not reorthogonalize,
     )
+    if shifts is not None:
+        shifts = inputs.cast(shifts, op.dtype).value
+        bounds = _for_each_shift(op, shifts, u, v, rtol, atol, limit, settings, lenient, mesh)
+        report_forms(bounds, op, throw, shifts, rtol_that_holds=partial(rtol_reached, bounds))
+        return bounds
     grown, (u, v), padding = in_buckets(op, (u, v), (rtol, atol, limit), mesh is None)
 
     def run(op: Operator, settings: Settings, limit: ArrayLike) -> Bounds:
@@ -117,8 +128,31 @@ def bif(
     on_host = partial(by_host_factor, op, sources[0], rtol, atol) if suits_host else None
     call = Call(run, limit, settings._replace(basis=basis), sources, on_host)
     bounds = escalate(grown, question, call)
-    report_result(bounds, throw, FORM_REMEDIES)
+    report_forms(bounds, op, throw, rtol_that_holds=partial(rtol_reached, bounds))
     return bounds
+
+
+@partial(jax.jit, static_argnums=(7, 8, 9))
+def _for_each_shift(
+    op: Operator,
+    shifts: Array,
+    u: Array,
+    v: Array | None,
+    rtol: ArrayLike,
+    atol: ArrayLike,
+    max_steps: ArrayLike,
+    settings: Settings,
+    lenient: bool,
+    mesh: Mesh | None,
+) -> Bounds:
+    settings = settings._replace(shifted=True)
+
+    def forms(shift: Array) -> Bounds:
+        if v is None:
+            return quadratic(shifted(op, shift), u, rtol, atol, max_steps, settings, mesh)
+        return bilinear(shifted(op, shift), u, v, rtol, atol, max_steps, settings, lenient, mesh)
+
+    return jax.vmap(forms)(shifts)
 
 
 def close_enough(found: FormInterval, tolerance: tuple[Array, Array]) -> Array:
@@ -149,6 +183,10 @@ def quadratic(
     """`bif` with one vector, on checked arguments."""
     problems, batch = single_problems(u, (rtol, atol), max_steps)
     found = read_on(mesh, Task(close_enough, settings), op, problems)
+    if settings.forgiven:
+        enough = settings.forgiven * found.lower
+        status = lenient_status(found.status, found.upper - found.lower, enough)
+        found = found._replace(status=status)
     return check_forms(found, op, batch)
 
 
@@ -203,7 +241,8 @@ def bilinear(
     task = pair_task(lenient)._replace(settings=settings._replace(near_underflow=False))
     pair = read_on(mesh, task, op, problems)
     vanishes = ~((u != 0).any(axis=1) & (v != 0).any(axis=1))
-    found = polarised(pair, problems.question, lenient, vanishes)
+    tolerated = jnp.maximum(tolerance[0], settings.forgiven)
+    found = polarised(pair, (tolerated, tolerance[1], e), lenient, vanishes)
     if moved is not None:
         found = widened(found, moved, *tolerance)
     return check_forms(found, op, batch)

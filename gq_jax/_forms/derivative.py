@@ -52,15 +52,26 @@ def linear_solve(op: Operator, rhs: Groups) -> Groups:
     fixed = lax.stop_gradient(op)
 
     def solve(_: Callable[[Groups], Groups], rhs: Groups) -> Groups:
-        vectors = rhs.reshape(-1, 1, op.size)
-        rtol = jnp.full(vectors.shape[0], epsilon(op) ** 0.5, op.dtype)
-        limit = jnp.full(vectors.shape[0], default_max_steps(op.size), np.int32)
-        task = Task(solved, keep_x=True, solving=True)
-        x = stages.run(task, fixed, Problems(vectors, (rtol, 0 * rtol), limit))[1]
+        x = stages.run(Task(solved, keep_x=True, solving=True), fixed, _to_solve(op, rhs))[1]
         assert x is not None
         return x.reshape(rhs.shape)
 
     return lax.custom_linear_solve(partial(multiply_rows, op), rhs, solve, symmetric=True)
+
+
+def shifted_solve(op: Operator, rhs: Groups) -> Groups:
+    """`linear_solve` for a call that is mapped over shifts. It does not transpose."""
+    task = Task(solved, Settings(shifted=True), keep_x=True, solving=True)
+    x = answer(task, op, _to_solve(op, rhs))[1]
+    assert x is not None
+    return x.reshape(rhs.shape)
+
+
+def _to_solve(op: Operator, rhs: Groups) -> Problems:
+    vectors = rhs.reshape(-1, 1, op.size)
+    rtol = jnp.full(vectors.shape[0], epsilon(op) ** 0.5, op.dtype)
+    limit = jnp.full(vectors.shape[0], default_max_steps(op.size), np.int32)
+    return Problems(vectors, (rtol, 0 * rtol), limit)
 
 
 def carrying(found: FormInterval, change: Array) -> FormInterval:

@@ -6,24 +6,29 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float
 
 from .. import _inputs as inputs
 from .._certify.check import check_forms, extended
 from .._certify.results import Bounds
+from .._core.batching import in_chunks
 from .._core.derivatives import change_in, with_derivative_of
 from .._core.scaling import epsilon
-from .._core.status import REMEDIES, Status, first_fault, report_result
+from .._core.status import REMEDIES, Status, code, first_fault
 from .._gql import arguments
 from .._gql.integrand import Integrand
-from .._gql.matrix_function import MatrixFunction
+from .._gql.matrix_function import Lanczos, MatrixFunction, integrate_raised
+from .._gql.shifts import Ridge, sharing_products
 from .._gql.state import FormInterval
 from .._operator.build import build
 from .._operator.operator import Operator, diagonal, for_quadrature
+from .._operator.shifted import operator_to_shift, shifted
 from .._plan.logdet import factor_for_logdet
 from .._plan.question import ask
 from .._precond.low_rank import DiagonalPlusLowRank
-from .derivative import carrying, linear_solve, multiply_rows
+from .advice import report_forms
+from .derivative import carrying, linear_solve, multiply_rows, shifted_solve
 from .functions import step_cap
 from .integrals import FormBatch, bounds_only
 from .traces import Estimate, checked_rtol, checked_sampling, forgiven, mean_of_probes
@@ -39,6 +44,7 @@ def logdet(
     max_steps: int | None = None,
     throw: bool = True,
     method: str = "auto",
+    shifts: ArrayLike | None = None,
 ) -> Estimate:
     """`log(det(A))`, differentiable in the operator: exact where a factor is affordable.
 
@@ -57,6 +63,8 @@ def logdet(
         max_steps: as for `function_form`. With it, `"auto"` keeps to the estimate.
         method: `"direct"` for the `logdet` of `factor`, or `"gql"` for the estimate. `"auto"`
             takes the factor if it costs no more than some seconds.
+        shifts: as for `bif`. Every field then has an entry for each. An estimate takes the same
+            probes and products for all of them, and an exact result takes a factor for each.
 
     Returns:
         The fields that `trace_inverse` gives.
@@ -76,17 +84,33 @@ def logdet(
     """
     key = inputs.as_key(key)
     inputs.require_real_form(op, "The matrix")
-    op = build(op, effort="survey")
+    if shifts is None:
+        op = build(op, effort="survey")
+    else:
+        op, shifts = operator_to_shift(op, shifts)
     sampling = checked_sampling(num_probes, confidence)
     tolerance = checked_rtol(op, rtol)
     steps = step_cap(max_steps)
-    question = ask(op, method=method, limited=max_steps is not None)
-    if (factored := factor_for_logdet(op, question, throw)) is not None:
-        result = _without_sampling(factored.logdet(), tolerance * op.size)
+    question = ask(op, forms=np.size(shifts), method=method, limited=max_steps is not None)
+
+    def of_one(op: Operator) -> Estimate:
+        if (factored := factor_for_logdet(op, question, throw)) is not None:
+            return _without_sampling(factored.logdet(), tolerance * op.size)
+        return estimate_logdet(key, arguments.searched_operator(op), tolerance, steps, sampling)
+
+    def of_shift(shift: Array) -> Estimate:
+        moved = shifted(op, shift)
+        if (factored := factor_for_logdet(moved, question, throw)) is not None:
+            bounds = _allowing_for_shift(factored.logdet(), moved, shift)
+            return _without_sampling(bounds, tolerance * op.size)
+        return estimate_logdet(key, moved, tolerance, steps, sampling, True)
+
+    if shifts is None:
+        result = of_one(op)
     else:
-        result = estimate_logdet(key, arguments.searched_operator(op), tolerance, steps, sampling)
+        result = jax.vmap(of_shift)(inputs.cast(shifts, op.dtype).value)
     result = forgiven(result, rtol is None, op.size)
-    report_result(result, throw, _LOGDET_REMEDIES)
+    report_forms(result, op, throw, shifts, remedies=_LOGDET_REMEDIES)
     return result
 
 
@@ -95,6 +119,22 @@ _LOGDET_REMEDIES = {
     "(ICAR) precision matrix, use gq.factor(Q, null_space=vectors).logdet()."
     for status in (Status.BAD_SPECTRUM, Status.NOT_POSITIVE_DEFINITE)
 }
+
+
+@jax.jit
+def _allowing_for_shift(bounds: Bounds, op: Operator, shift: Array) -> Bounds:
+    """A factor allows for the rounding of its ridge, but not for a negative shift's cancellation."""
+    spectrum, shift = jax.lax.stop_gradient((op.spectrum, shift))
+    share = jnp.where(shift < 0, 4 * epsilon(op) * -shift / spectrum.floor.sure, 0)
+    moved = jnp.where(share < 0.5, 2 * op.size * share, jnp.inf)
+    refused = spectrum.status >= code(Status.NOT_POSITIVE_DEFINITE)
+    return dataclasses.replace(
+        bounds,
+        lower=bounds.lower - moved,
+        upper=bounds.upper + moved,
+        value=jnp.where(refused, jnp.nan, bounds.value),
+        status=jnp.where(refused, spectrum.status, bounds.status),
+    )
 
 
 @jax.jit
@@ -113,16 +153,22 @@ def _without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5))
 def estimate_logdet(
-    key: Array, op: Operator, rtol: ArrayLike, max_steps: int, sampling: tuple[int, float]
+    key: Array,
+    op: Operator,
+    rtol: ArrayLike,
+    max_steps: int,
+    sampling: tuple[int, float],
+    is_shifted: bool = False,
 ) -> Estimate:
-    """`logdet` on checked arguments."""
+    """`logdet` on checked arguments. If it `is_shifted`, the call is mapped over shifts."""
     M = for_quadrature(op).preconditioner
     if not isinstance(M, DiagonalPlusLowRank):  # the determinant of any other is unknown
         op = dataclasses.replace(op, preconditioner=None)
     atol = jnp.asarray(rtol).astype(op.dtype) * op.size
-    forms_of = lambda z: check_forms(_log_forms(max_steps, op, z, atol), op, z.shape[:1])
+    log_forms = partial(_log_forms, max_steps, is_shifted, op)
+    forms_of = lambda signs: check_forms(log_forms(signs, atol), op, signs.shape[:1])
     result = mean_of_probes(key, op, forms_of, sampling)
     if not isinstance(M, DiagonalPlusLowRank):
         return result
@@ -158,21 +204,54 @@ def _coloured(op: Operator, signs: Float[Array, "probes n"]) -> Float[Array, "pr
     return M.factor.colour(signs.T).T if isinstance(M, DiagonalPlusLowRank) else signs
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0,))
-def _log_forms(max_steps: int, op: Operator, signs: Array, atol: Array) -> FormInterval:
+@partial(jax.custom_jvp, nondiff_argnums=(0, 1))
+def _log_forms(
+    max_steps: int, is_shifted: bool, op: Operator, signs: Array, atol: Array
+) -> FormInterval:
     zero = jnp.zeros(signs.shape[0], op.dtype)
-    fA = MatrixFunction(op, Integrand("log"), zero[0])
-    return bounds_only(max_steps, fA, FormBatch(_coloured(op, signs), zero, zero + atol))
+    alone = lambda op, forms: bounds_only(max_steps, _logarithm_of(op), forms)
+    forms = FormBatch(_coloured(op, signs), zero, zero + atol)
+    if is_shifted:
+        return sharing_products(alone, partial(_log_forms_together, max_steps))(op, forms)
+    return alone(op, forms)
+
+
+def _logarithm_of(op: Operator) -> MatrixFunction:
+    return MatrixFunction(op, Integrand("log"), jnp.zeros((), op.dtype))
+
+
+def _log_forms_together(
+    max_steps: int, anchor: Operator, ridges: Ridge, forms: FormBatch
+) -> FormInterval:
+    """The forms for each ridge, along a first axis."""
+    run = Lanczos.of(_logarithm_of(anchor))
+    offsets = jax.vmap(lambda ridge: ridge.above(anchor))(ridges)
+
+    def of_chunk(some: FormBatch) -> FormInterval:
+        raised = jnp.maximum(offsets, 0)
+        return integrate_raised(run, some.vectors.T, some.rtol, some.atol, max_steps, raised)
+
+    found = jax.tree.map(jnp.transpose, in_chunks(of_chunk, forms, anchor.matrix.width))
+    # A ridge under the anchor's is lost in rounding, or has a fault.
+    fault = ridges.spectrum.status[:, None]
+    lost = (offsets < 0)[:, None] | (fault != code(Status.OK))
+    status = jnp.maximum(jnp.maximum(found.status, fault), code(Status.PRECISION_LIMIT))
+    return found._replace(
+        lower=jnp.where(lost, -jnp.inf, found.lower),
+        upper=jnp.where(lost, jnp.inf, found.upper),
+        value=jnp.where(fault != code(Status.OK), jnp.nan, found.value),
+        status=jnp.where(lost, status, found.status),
+    )
 
 
 @partial(_log_forms.defjvp, symbolic_zeros=True)
-def _log_forms_jvp(max_steps: int, primals: tuple, tangents: tuple) -> tuple:
+def _log_forms_jvp(max_steps: int, is_shifted: bool, primals: tuple, tangents: tuple) -> tuple:
     # With b of covariance M, the mean of `(A^-1 b)^T dA (M^-1 b)` is `trace(A^-1 dA)`.
     op, signs, _ = primals
-    found = _log_forms(max_steps, *primals)
+    found = _log_forms(max_steps, is_shifted, *primals)
     M = op.preconditioner
     right = _coloured(op, signs)
-    left = linear_solve(op, right)
+    left = shifted_solve(op, right) if is_shifted else linear_solve(op, right)
     if isinstance(M, DiagonalPlusLowRank):
         right = M.solve(right.T).T
         left = left - _control(M) * right if M.factor.heights.size else left

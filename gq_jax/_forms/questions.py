@@ -17,7 +17,7 @@ from .._certify import stages
 from .._certify.check import check_forms, extended
 from .._certify.results import Bounds, Comparison, Solution
 from .._core.interval import decides
-from .._core.status import FORM_REMEDIES, Status, code, first_fault, report_result
+from .._core.status import Status, code, first_fault, lenient_status
 from .._gql import arguments
 from .._gql.scheduler import Problems, Task, is_settled
 from .._gql.settings import Settings, compiled
@@ -28,6 +28,7 @@ from .._operator.operator import Operator
 from .._operator.padded import in_buckets
 from .._plan.escalate import Call, escalate
 from .._plan.question import ask
+from .advice import forgiven_width, report_forms
 from .bif import single_problems
 from .derivative import answer, read_on, solved, with_derivative
 
@@ -91,7 +92,7 @@ def compare(
         return padding.cropped(_compare(op, u, *options, settings, mesh))
 
     result = escalate(op, question, Call(run, limit, settings._replace(basis=basis), (source,)))
-    report_result(result, throw, FORM_REMEDIES)
+    report_forms(result, op, throw)
     return result
 
 
@@ -180,7 +181,7 @@ def refine(
         return _refine(op, vectors, test, limit, settings)
 
     bounds = escalate(op, question, Call(run, limit, settings._replace(basis=basis), (U,)))
-    report_result(bounds, throw, FORM_REMEDIES)
+    report_forms(bounds, op, throw)
     return bounds
 
 
@@ -252,6 +253,7 @@ def solve(
         ```
     """
     op, (vectors,), settings = arguments.operator_and_vectors(op, rhs=rhs)
+    settings = settings._replace(forgiven=forgiven_width(op, rtol))
     rtol, atol = arguments.tolerances(op, rtol, atol, rhs)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
     question = ask(
@@ -270,7 +272,7 @@ def solve(
         return padding.cropped(_solve(op, vectors, *options, settings))
 
     result = escalate(grown, question, Call(run, limit, settings._replace(basis=basis), (rhs,)))
-    report_result(result, throw, FORM_REMEDIES)
+    report_forms(result, op, throw)
     if (tree := op.matrix.tree) is not None and tree.holds(rhs):
         return dataclasses.replace(result, x=tree.unravel(result.x))
     return result
@@ -296,7 +298,11 @@ def _solve(
     error = jnp.where(jnp.isinf(x).any(axis=-1), jnp.inf, error)
     lost = (found.status == code(Status.OK)) & (error > 2 * found.error)
     lost &= ~solved(found._replace(error=error), tuple(q[:, None] for q in problems.question))
-    status = jnp.where(lost, code(Status.PRECISION_LIMIT), found.status).reshape(batch)
+    status = jnp.where(lost, code(Status.PRECISION_LIMIT), found.status)
+    if settings.forgiven:
+        length = jnp.sqrt(jnp.maximum(lax.stop_gradient(found.lower), 0))
+        status = lenient_status(status, error, settings.forgiven * length)
+    status = status.reshape(batch)
     return extended(
         b, Solution, x=x.reshape(*batch, op.size), error=error.reshape(batch), status=status
     )

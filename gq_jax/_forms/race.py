@@ -20,7 +20,7 @@ from .._certify.check import check_forms
 from .._certify.results import Bounds
 from .._core.host import is_traced, numpy_unless_traced
 from .._core.ranking import leaders, standings
-from .._core.status import FORM_REMEDIES, Status, code, report_result
+from .._core.status import Status, code
 from .._gql import arguments
 from .._gql.loop import refine_while
 from .._gql.scheduler import Problems, Task
@@ -29,6 +29,7 @@ from .._gql.state import FormInterval
 from .._operator.operator import Operator
 from .._plan.escalate import Call, escalate
 from .._plan.question import ask
+from .advice import report_forms
 from .derivative import with_derivative
 
 _GROWTH = 4
@@ -129,7 +130,7 @@ def top_k(
         return _top_k(op, vectors, k, limit, settings)
 
     result = escalate(op, question, Call(run, limit, settings, (U,)))
-    report_result(result, throw, FORM_REMEDIES)
+    report_forms(result, op, throw)
     return result
 
 

@@ -20,12 +20,14 @@ from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.host import is_traced
 from .._core.scaling import epsilon
-from .._core.status import INVERSE_REMEDIES, lenient_status, report_result
+from .._core.status import INVERSE_REMEDIES, lenient_status
 from .._gql import arguments
 from .._gql.settings import Settings
 from .._operator.operator import Operator
+from .._operator.shifted import operator_to_shift, shifted
 from .._plan.escalate import Call, escalate
 from .._plan.question import ask
+from .advice import report_forms
 from .bif import quadratic
 
 
@@ -42,15 +44,15 @@ class Estimate(eqx.Module):
         status, certified: as in `Bounds`. They speak of the quadrature only.
     """
 
-    value: Float[Array, ""]
-    quadrature_error: Float[Array, ""]
-    sampling_error: Float[Array, ""]
-    steps: Int[Array, ""]
-    status: Int[Array, ""]
-    certified: Bool[Array, ""]
+    value: Float[Array, "*shifts"]
+    quadrature_error: Float[Array, "*shifts"]
+    sampling_error: Float[Array, "*shifts"]
+    steps: Int[Array, "*shifts"]
+    status: Int[Array, "*shifts"]
+    certified: Bool[Array, "*shifts"]
 
     @property
-    def interval(self) -> tuple[Float[Array, ""], Float[Array, ""]]:
+    def interval(self) -> tuple[Float[Array, "*shifts"], Float[Array, "*shifts"]]:
         """The confidence interval, widened by the quadrature's error."""
         error = self.quadrature_error + self.sampling_error
         return self.value - error, self.value + error
@@ -75,6 +77,7 @@ def trace_inverse(
     max_steps: int | None = None,
     throw: bool = True,
     method: str = "auto",
+    shifts: ArrayLike | None = None,
 ) -> Estimate:
     """An estimate of `trace(inv(A))`, differentiable in the operator.
 
@@ -86,6 +89,7 @@ def trace_inverse(
         rtol: the tolerance of each probe's form: 1e-4 by default, or 1e-3 in float32. With that
             default, a limit of precision is no fault while the sampling error is the greater.
         max_steps, throw, method: as for `bif`, of each probe's form.
+        shifts: as for `bif`. Every field then has an entry for each, from the same probes.
 
     Returns:
         An estimate's `value`, with its `quadrature_error`, `sampling_error` and `interval`.
@@ -104,6 +108,9 @@ def trace_inverse(
         ```
     """
     key = inputs.as_key(key)
+    if shifts is not None:
+        arguments.require_quadrature(method=method)
+        op, shifts = operator_to_shift(op, shifts)
     op = arguments.searched_operator(op)
     sampling = checked_sampling(num_probes, confidence)
     limit = arguments.step_limit(op, max_steps)[0]
@@ -121,8 +128,13 @@ def trace_inverse(
     def run(op: Operator, settings: Settings, limit: ArrayLike) -> Estimate:
         return forgiven(_trace_inverse(key, op, tolerance, limit, sampling, settings), rtol is None)
 
-    result = escalate(op, question, Call(run, limit))
-    report_result(result, throw, INVERSE_REMEDIES)
+    if shifts is None:
+        result = escalate(op, question, Call(run, limit))
+    else:
+        shifts = inputs.cast(shifts, op.dtype).value
+        result = _for_each_shift(key, op, shifts, tolerance, limit, sampling)
+        result = forgiven(result, rtol is None)
+    report_forms(result, op, throw, shifts, remedies=INVERSE_REMEDIES)
     return result
 
 
@@ -190,3 +202,16 @@ def _trace_inverse(
 ) -> Estimate:
     forms_of = lambda z: quadratic(op, z, rtol, 0.0, max_steps, settings)
     return mean_of_probes(key, op, forms_of, sampling)
+
+
+@partial(jax.jit, static_argnums=5)
+def _for_each_shift(
+    key: Array,
+    op: Operator,
+    shifts: Array,
+    rtol: ArrayLike,
+    max_steps: ArrayLike,
+    sampling: tuple[int, float],
+) -> Estimate:
+    options = (rtol, max_steps, sampling, Settings(shifted=True))
+    return jax.vmap(lambda shift: _trace_inverse(key, shifted(op, shift), *options))(shifts)

@@ -47,6 +47,16 @@ def operator_and_vectors(A: Any, **vectors: Any) -> tuple[Operator, list[Any], S
     return op, [array for array, _ in cast], settings
 
 
+def require_quadrature(**options: Any) -> None:
+    """Refuse, for a call with shifts, the options that would give each shift a run of its own."""
+    for name, value in options.items():
+        if value == "direct" or value is True:
+            raise ValueError(
+                f"With shifts, one plain run of quadrature serves every ridge, so {name}={value!r} "
+                "does not apply. Leave it out, or ask for each gq.as_operator(A, ridge=shift)."
+            )
+
+
 def example_for(A: Any, vector: Any) -> Any:
     """The vector, if A is a bare function that takes its structure from it, as in JAX's `cg`."""
     if isinstance(A, Operator) or hasattr(A, "in_structure") or hasattr(A, "shape"):

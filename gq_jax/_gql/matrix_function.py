@@ -214,15 +214,16 @@ def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> 
     return where_each(wanted, new, old)
 
 
-def integrate(
-    run: Lanczos,
-    columns: Columns,
-    rtol: Array,
-    atol: Array,
-    max_steps: int,
-    checkpoints: Checkpoints | None = None,
-) -> tuple[FormInterval, Jacobi, Checkpoints | None]:
-    """Bounds on each column's form, refined until close enough, and the checkpoints filled in."""
+class _Start(NamedTuple):
+    """A run before its first product."""
+
+    state: State
+    jacobi: Jacobi
+    unit: FormInterval  # the bounds for vectors of length one
+    scaled: Callable[[FormInterval], FormInterval]  # from such bounds to those of the columns
+
+
+def _start(run: Lanczos, columns: Columns, max_steps: int) -> _Start:
     state = run.start(columns)
     nodes = run.scaling.nodes
     mass = state.bracket.rules.rr
@@ -250,6 +251,20 @@ def integrate(
         lower, upper = rescale_interval(lower, upper, e)
         value = jnp.clip(rescale(times(unit.value), e), lower, upper)
         return unit._replace(lower=lower, upper=upper, value=value)
+
+    return _Start(state, jacobi, first, scaled)
+
+
+def integrate(
+    run: Lanczos,
+    columns: Columns,
+    rtol: Array,
+    atol: Array,
+    max_steps: int,
+    checkpoints: Checkpoints | None = None,
+) -> tuple[FormInterval, Jacobi, Checkpoints | None]:
+    """Bounds on each column's form, refined until close enough, and the checkpoints filled in."""
+    state, jacobi, first, scaled = _start(run, columns, max_steps)
 
     def settled(unit: FormInterval) -> Array:
         return within_tolerance(*scaled(unit)[:2], rtol, atol)
@@ -280,6 +295,33 @@ def integrate(
         jacobi,
         checkpoints,
     )
+
+
+def integrate_raised(
+    run: Lanczos, columns: Columns, rtol: Array, atol: Array, max_steps: int, offsets: Array
+) -> FormInterval:
+    """Bounds for the matrix plus each offset times the identity, along a second axis.
+
+    One run serves them all, and so does one eigendecomposition of its Jacobi matrix. That run goes
+    on as the matrix itself needs, which for the logarithm is longer than any raised one does.
+    """
+    own, jacobi, _ = integrate(run, columns, rtol, atol, max_steps)
+    _, _, first, scaled = _start(run, columns, max_steps)
+    nodes = run.scaling.nodes
+
+    def raised(offset: Array) -> FormInterval:
+        error = nodes.backward_error + 4 * epsilon(offset) * offset / run.unit
+        scaling = run.scaling._replace(nodes=nodes._replace(backward_error=error))
+        moved = run._replace(fA=run.fA._replace(shift=run.fA.shift - offset), scaling=scaling)
+        found = scaled(_tighten(moved, first, jacobi, jacobi.steps > 0))
+        # A run that met its tolerance, or could not, was not cut short.
+        ended = own.status != code(Status.MAX_STEPS)
+        status = first_fault(found.status, ended, Status.PRECISION_LIMIT)
+        status = jnp.where(own.status >= code(Status.BAD_SPECTRUM), own.status, status)
+        settled = within_tolerance(found.lower, found.upper, rtol, atol)
+        return found._replace(status=final_status(status, settled))
+
+    return jax.vmap(raised, out_axes=1)(offsets)
 
 
 def lanczos_sums(

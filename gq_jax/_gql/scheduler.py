@@ -96,15 +96,15 @@ class _Queue(NamedTuple):
     steps: Int[Array, ""]  # of the whole batch, since this stretch began
 
 
-def _scheduler(task: Task, op: Operator, problems: Problems) -> "_Scheduler":
+def _scheduler(task: Task, op: Operator, problems: Problems) -> "Scheduler":
     op = dataclasses.replace(op, matrix=op.matrix.for_run())
-    return _Scheduler(task, op, gql.scaling_of(op), problems)
+    return Scheduler(task, op, gql.scaling_of(op), problems)
 
 
 @partial(jax.jit, static_argnums=0)
 def _empty_queue(task: Task, op: Operator, problems: Problems) -> _Queue:
     slots, _ = choose_slots(task, op, *problems.vectors.shape[:2])
-    return _Scheduler(task, op, gql.scaling_of(op), problems).empty_queue(slots)
+    return Scheduler(task, op, gql.scaling_of(op), problems).empty_queue(slots)
 
 
 @partial(jax.jit, static_argnums=0)
@@ -116,7 +116,7 @@ def _stretch(
     return queue, scheduler.unfinished(queue, 0)
 
 
-class _Scheduler(NamedTuple):
+class Scheduler(NamedTuple):
     """`held` names the problem in each slot. The number of problems marks an empty one."""
 
     task: Task

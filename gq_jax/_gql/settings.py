@@ -35,6 +35,7 @@ class Settings(NamedTuple):
     stretch: int | None = None  # the steps after which a long eager call returns to Python
     blocks: Blocks | None = None  # None: each form has a Krylov space of its own
     shifted: bool = False  # the call is mapped over operators that differ only in their ridge
+    forgiven: float = 0.0  # bounds that rounding has stopped are no fault at this relative width
 
 
 USUAL = Settings()

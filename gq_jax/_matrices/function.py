@@ -24,6 +24,7 @@ class FunctionMatrix(Matrix):
     structure: Tree | None = eqx.field(static=True, default=None)
     loss: float = eqx.field(static=True, default=1.0)  # its coarsest step's eps over its own
     counted: float = eqx.field(static=True, default=0.0)  # the operations in its program
+    products_only = True
 
     @property
     def tree(self) -> Tree | None:

@@ -29,6 +29,7 @@ class Matrix(eqx.Module):
     works_in_numpy: ClassVar[bool] = (
         False  # all that the survey asks of it works on NumPy leaves too
     )
+    products_only: ClassVar[bool] = False  # even one entry costs a whole product
     sharded: ClassVar[bool] = False  # its rows lie on several devices
     on_cpu: bool = eqx.field(static=True, default_factory=lies_on_cpu, kw_only=True)
     perturbation: Perturbation = eqx.field(default=Perturbation(), kw_only=True)

@@ -14,7 +14,10 @@ from .question import Question
 
 
 def factor_for_logdet(op: Operator, question: Question, throw: bool) -> FactoredOperator | None:
-    """The operator with a factor, or None if its log-determinant is to be estimated."""
+    """The operator with a factor, or None if its log-determinant is to be estimated.
+
+    The question's `forms` is the number of matrices that would each need a factor.
+    """
     if isinstance(op, FactoredOperator) and (question.method != "gql" or has_null_space(op)):
         return op
     if question.method == "direct":
@@ -22,7 +25,7 @@ def factor_for_logdet(op: Operator, question: Question, throw: bool) -> Factored
     if not question.is_automatic or not _suits_factor(op):
         return None
     sparsity = sparsity_for(op)
-    if sparsity is None or sparsity.operations > limits.EXACT_LOGDET_FLOPS:
+    if sparsity is None or question.forms * sparsity.operations > limits.EXACT_LOGDET_FLOPS:
         return None
     try:
         found, _ = factored(arranged_operator(op, sparsity), sparsity)
