@@ -6,6 +6,7 @@ from ._core.status import AccuracyWarning, Status
 from ._direct.operator import FactoredOperator, factor
 from ._forms.bif import bif
 from ._forms.functions import function_form
+from ._forms.gram import inverse_gram
 from ._forms.logdet import logdet
 from ._forms.questions import compare, refine, solve
 from ._forms.race import TopK, top_k
@@ -42,6 +43,7 @@ __all__ = [
     "graphs",
     "inverse_diagonal",
     "inverse_entries",
+    "inverse_gram",
     "kernel_operator",
     "linear_combination",
     "logdet",

@@ -37,6 +37,11 @@ def check_witness(found: Any, holds: Array) -> Bounds:
     return _graded(found, holds)
 
 
+def check_pairs(found: Any, rows: Any) -> Bounds:
+    """The `Bounds` of entries that each rest on two rows, and take the weaker of their grades."""
+    return _graded(found, rows.certified[..., :, None] & rows.certified[..., None, :])
+
+
 def _graded(found: Any, sound: ArrayLike) -> Bounds:
     """An interval that is empty or holds a NaN is never certified, whatever it rests on."""
     xp = numpy_unless_traced(found, sound)

@@ -137,7 +137,7 @@ def inversion_of(reading: Reading, entries: Entries) -> tuple[Inversion, float]:
         entry_share=float(entries.share) + float(info.eps) ** 2,  # the low parts were rounded too
         moved=float(entries.moved) + 2 * sparsity.longest * float(info.tiny),
         least=float(entries.least),
-        ridge=entries.ridge.astype(float),
+        ridge=np.abs(entries.ridge, dtype=float),
         ridge_is_floor=reading.ridge_is_floor,
         eps=float(info.eps),
         callers_eps=float(jnp.finfo(np.float64 if reading.narrowed else reading.half or dtype).eps),

@@ -59,16 +59,15 @@ def _without_accurate_products(op: Operator, shifted: bool, rtol: float | None) 
     return f"{cause} You can {', or '.join(options)}."
 
 
-def rtol_reached(bounds: Bounds, scale: Any = None) -> float | None:
+def rtol_reached(bounds: Bounds, scales: Callable[[Any], Any] | None = None) -> float | None:
     """A tolerance that the forms which rounding stopped would meet, if there is a useful one.
 
-    It is relative to the forms themselves, unless a `scale` is given.
+    It is relative to the forms themselves, or else to `scales(bounds.lower)`.
     """
     if is_traced(bounds) or not bounds.status.is_fully_addressable:
         return None
     lower, upper, status = in_numpy((bounds.lower, bounds.upper, bounds.status))
-    if scale is None:
-        scale = np.maximum(np.maximum(lower, -upper), 0)
+    scale = np.maximum(np.maximum(lower, -upper), 0) if scales is None else scales(lower)
     with np.errstate(all="ignore"):
         widths = (upper - lower) / scale
     widest = np.max(widths, where=status == Status.PRECISION_LIMIT, initial=0)

@@ -27,7 +27,7 @@ from .._operator.shifted import operator_to_shift, shifted
 from .._plan.logdet import factor_for_logdet
 from .._plan.question import ask
 from .._precond.low_rank import DiagonalPlusLowRank
-from .advice import report_forms
+from .advice import forgiven_width, report_forms
 from .derivative import carrying, linear_solve, multiply_rows, shifted_solve
 from .functions import step_cap
 from .integrals import FormBatch, bounds_only
@@ -109,7 +109,7 @@ def logdet(
         result = of_one(op)
     else:
         result = jax.vmap(of_shift)(inputs.cast(shifts, op.dtype).value)
-    result = forgiven(result, rtol is None, op.size)
+    result = forgiven(result, rtol is None, op.size, forgiven_width(op, rtol, shifts))
     report_forms(result, op, throw, shifts, remedies=_LOGDET_REMEDIES)
     return result
 
@@ -123,7 +123,7 @@ _LOGDET_REMEDIES = {
 
 @jax.jit
 def _allowing_for_shift(bounds: Bounds, op: Operator, shift: Array) -> Bounds:
-    """A factor allows for the rounding of its ridge, but not for a negative shift's cancellation."""
+    """A factor allows for the rounding of its ridge, but not for a shift that cancels some."""
     spectrum, shift = jax.lax.stop_gradient((op.spectrum, shift))
     share = jnp.where(shift < 0, 4 * epsilon(op) * -shift / spectrum.floor.sure, 0)
     moved = jnp.where(share < 0.5, 2 * op.size * share, jnp.inf)

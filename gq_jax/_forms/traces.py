@@ -27,7 +27,7 @@ from .._operator.operator import Operator
 from .._operator.shifted import operator_to_shift, shifted
 from .._plan.escalate import Call, escalate
 from .._plan.question import ask
-from .advice import report_forms
+from .advice import forgiven_width, report_forms
 from .bif import quadratic
 
 
@@ -125,15 +125,16 @@ def trace_inverse(
         may_share=True,
     )
 
+    forgive = partial(forgiven, lenient=rtol is None, width=forgiven_width(op, rtol, shifts))
+
     def run(op: Operator, settings: Settings, limit: ArrayLike) -> Estimate:
-        return forgiven(_trace_inverse(key, op, tolerance, limit, sampling, settings), rtol is None)
+        return forgive(_trace_inverse(key, op, tolerance, limit, sampling, settings))
 
     if shifts is None:
         result = escalate(op, question, Call(run, limit))
     else:
         shifts = inputs.cast(shifts, op.dtype).value
-        result = _for_each_shift(key, op, shifts, tolerance, limit, sampling)
-        result = forgiven(result, rtol is None)
+        result = forgive(_for_each_shift(key, op, shifts, tolerance, limit, sampling))
     report_forms(result, op, throw, shifts, remedies=INVERSE_REMEDIES)
     return result
 
@@ -156,13 +157,16 @@ def checked_rtol(op: Operator, rtol: Any) -> Any:
     return arguments.tolerances(op, rtol, 0.0)[0]
 
 
-def forgiven(result: Estimate, lenient: bool, logs: int = 0) -> Estimate:
+def forgiven(result: Estimate, lenient: bool, logs: int = 0, width: float = 0.0) -> Estimate:
     """The result with its status. If `lenient`, rounding under the sampling error is no fault.
 
-    Nor is an error of 1% in each of the `logs` eigenvalues whose logarithms were summed.
+    Nor is an error of 1% in each of the `logs` eigenvalues whose logarithms were summed. Nor are
+    bounds of this relative `width` on those eigenvalues, or if there are none, on the value.
     """
     if lenient:
-        enough = jnp.maximum(result.sampling_error, logs / 100)
+        enough = jnp.maximum(result.sampling_error, logs * max(1 / 100, width / 2))
+        if width and not logs:
+            enough = jnp.maximum(enough, width / 2 * jax.lax.stop_gradient(result.value))
         status = lenient_status(result.status, result.quadrature_error, enough)
         result = dataclasses.replace(result, status=status)
     return result

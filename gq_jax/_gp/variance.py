@@ -1,8 +1,8 @@
 """Posterior variances, `prior - k^T A^-1 k`, and the greatest of them.
 
 Each point gets the cheapest attempt first, and goes on only while its question is open: a priori
-bounds, then the residual of the kept solver's weights, and last CG with an accurate residual. After a
-basis, CG takes the points as a block first.
+bounds, then the residual of the kept solver's weights, and last CG with an accurate residual. After
+a basis, CG takes the points as a block first.
 """
 
 from functools import partial

@@ -52,7 +52,7 @@ def _is_singular(op: Operator) -> bool:
 
 
 def _refuse_indefinite(op: Operator, shifts: Any) -> None:
-    """Raise for a concrete shift that leaves no floor. A traced one gets a status from `shifted`."""
+    """Raise for a concrete shift that leaves no floor. A traced one gets a status."""
     if is_traced(op.spectrum, shifts) or int(op.spectrum.status) != Status.OK:
         return
     least = float(np.asarray(shifts).min())

@@ -32,7 +32,7 @@ def blocks_for(facts: Facts, question: Question, steps: float | None) -> Blocks 
     width = _rounded_down(min(allowed / limits.BLOCK_COST, room))
     if width < limits.LEAST_BLOCK:
         return None
-    affordable = facts.operations / (8 * n)  # a deflation then costs as much as the product
+    affordable = facts.operations / (4 * n)  # a deflation, which runs faster, then takes as long
     fitting = limits.DEFLATION_BYTES // (2 * n * facts.itemsize)
     rank = min(affordable, fitting, n // limits.ROWS_PER_KEPT, limits.DEFLATION_RANK)
     return Blocks(width, int(rank))

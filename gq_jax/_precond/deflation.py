@@ -30,6 +30,10 @@ class Deflation(NamedTuple):
         off = across(columns - matmul(self.image, on))
         return off + matmul(self.vectors, on - self.small.solve(matmul(self.image.T, off)))
 
+    def root(self) -> Float[Array, "rank n"]:
+        """R such that `R^T R` equals A on the subspace, and lies below it: Nystrom's factor."""
+        return self.small.half_solve(self.image.T)
+
 
 def gram_factor(gram: Float[Array, "rank rank"], most: float, least: ArrayLike) -> DenseFactor:
     """The factor of the upper triangle of `vectors^T A vectors`, whose vectors may be dependent.

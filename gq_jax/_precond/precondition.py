@@ -47,11 +47,12 @@ def precondition(
     Args:
         op: an operator, or anything that `as_operator` takes.
         kind: `"auto"` to have one chosen; `"jacobi"` for the diagonal; `"low_rank"` or
-            `("low_rank", rank)` for a pivoted Cholesky factor plus the ridge, which must be
+            `("low_rank", rank)` for a factor of low rank plus the ridge, which must be
             positive; `"cholesky"` for a complete factor; for a sparse matrix `"fsai"`, a sparse
             approximate inverse, or `"amg"`, multigrid by pyamg; or your own symmetric positive
             definite `M^-1`, as a matrix or as a function that multiplies one vector.
         rank: the most columns of the low-rank factor, by default 100, or all the features.
+            For a function it takes two products for each.
         lambda_min, lambda_max: for your own preconditioner, bounds on the eigenvalues of
             `M^-1 A`. They are not needed: without `lambda_min`, residuals give the bounds.
 
