@@ -161,6 +161,63 @@ row("bif", STORED, form, FORMS, "in stretches", LONG_CALL_COST=0, STRETCH_COST=3
 row("bif", STORED, form, FORMS, "scaled first", BADLY_SCALED=0, UNEVEN_DIAGONAL=0)
 
 
+# Blocks of eight columns, so that later ones are deflated.
+BLOCKS = {"LEAST_BLOCK_COST": 0, "BLOCK_COST": 1e-9, "BLOCK_STEPS": 0, "ROWS_PER_KEPT": 3}
+MIXING = np.vstack([np.eye(4), np.eye(4)[:2], np.zeros((1, 4)), 2 * np.eye(4)[::-1]])
+
+
+def in_blocks(p, d):
+    """Forms of repeated and zero vectors, and then of unit vectors."""
+    u = d["u"]
+    vectors = jax.numpy.vstack([u[MIXING.argmax(axis=1)], np.eye(N, dtype=u.dtype)[:9]])
+    sizes = np.concatenate([MIXING.max(axis=1), np.ones(9)]).astype(u.dtype)
+    return gq.bif(p.operand(d), sizes[:, None] * vectors, method="gql", **QUIET)
+
+
+def forms_in_blocks(p):
+    return np.concatenate([MIXING**2 @ p.forms, p.inverse.diagonal()[:9]])
+
+
+IN_BLOCKS = bounded(forms_in_blocks, has_residuals)
+row("bif", ("dense", "features", "smooth"), in_blocks, IN_BLOCKS, "in blocks", **BLOCKS)
+row("bif", ("function",), in_blocks, IN_BLOCKS, "of a function in blocks", **BLOCKS)
+row("solve", ("dense",), partial(solve, method="gql"), solution_is_close, "in blocks", **BLOCKS)
+
+
+def gram(p, d, **options):
+    return gq.inverse_gram(p.operand(d), d["u"], **QUIET, **options)
+
+
+def gram_is_right(found, p):
+    scale = lambda p: np.outer(p.forms, p.forms) ** 0.5
+    bounded(lambda p: p.u @ p.inverse @ p.u.T, has_residuals, scale)(found, p)
+    if p.ordinary:
+        assert np.array_equal(found.value, found.value.T)
+        assert np.linalg.eigvalsh(found.value.astype(float)).min() > 0
+
+
+for method in METHODS:
+    kinds = (*STORED, "features", "function", *KERNEL) if method == "auto" else STORED
+    row("inverse_gram", kinds, partial(gram, method=method), gram_is_right, method)
+
+
+def shifts_in(d):
+    return jax.numpy.stack([d["ridge"] * 64, d["zero"], d["ridge"]])
+
+
+def for_each_shift(exact):
+    return lambda p: np.stack([exact(p, shift) for shift in p.data["ridge"] * np.int32([64, 0, 1])])
+
+
+row(
+    "bif",
+    (*STORED, "features", "function"),
+    lambda p, d: gq.bif(p.operand(d), d["u"], shifts=shifts_in(d), **QUIET),
+    bounded(for_each_shift(lambda p, s: np.sum(p.u @ p.shifted_inverse(s) * p.u, 1)), in_double),
+    "with shifts",
+)
+
+
 def planned_methods(p, d):
     return np.int32(gq.explain(p.operand(d), forms=3).count(": cost "))
 
@@ -202,6 +259,18 @@ def preconditioned(kind, p, d):
 for kind in ("auto", "jacobi", "cholesky"):
     row("precondition", STORED, partial(preconditioned, kind), FORMS, kind)
 row("precondition", KERNEL, partial(preconditioned, "low_rank"), FORMS, "low_rank")
+
+
+def by_products(p, d):
+    op = gq.precondition(gq.as_operator(p.operand(d), ridge=d["ridge"]), "low_rank", rank=8)
+    return gq.bif(op, d["u"], **QUIET)
+
+
+def sum_forms(p):
+    return np.sum(p.u @ p.shifted_inverse(p.data["ridge"]) * p.u, axis=1)
+
+
+row("precondition", ("function",), by_products, bounded(sum_forms, in_double), "by products")
 for kind in ("fsai", "amg"):  # these are built on the host, so their matrix is never traced
     row(
         "precondition",
@@ -315,8 +384,8 @@ def estimates(exact):
 
     def check(found, p):
         error = found.quadrature_error + found.sampling_error
-        assert not found.certified or abs(found.value - exact(p)) <= error
-        assert not p.ordinary or (found.certified and error < abs(exact(p)) + N)
+        assert np.all(~found.certified | (abs(found.value - exact(p)) <= error))
+        assert not p.ordinary or np.all(found.certified & (error < abs(exact(p)) + N))
 
     return check
 
@@ -340,6 +409,23 @@ for method in METHODS:
         ),
         estimates(lambda p: logdet(p.A)),
         method,
+    )
+row(
+    "trace_inverse",
+    STORED,
+    lambda p, d: gq.trace_inverse(key(), p.operand(d), shifts=shifts_in(d), **SURE),
+    estimates(for_each_shift(lambda p, s: np.trace(p.shifted_inverse(s)))),
+    "with shifts",
+)
+for variant, steps in {"with shifts": None, "estimated with shifts": 80}.items():
+    row(
+        "logdet",
+        STORED,
+        lambda p, d, steps=steps: gq.logdet(
+            key(), p.operand(d), max_steps=steps, shifts=shifts_in(d), **SURE
+        ),
+        estimates(for_each_shift(lambda p, s: logdet(p.A + s * np.eye(N, dtype=LONG)))),
+        variant,
     )
 
 
@@ -398,10 +484,6 @@ def combined(p, d):
     """The terms are never traced, but the weights can be."""
     Q = gq.linear_combination([d["zero"] + 1, d["ridge"]], [p.matrix, sp.eye_array(N)])
     return [gq.bif(op, d["u"], **QUIET) for op in (Q, gq.factor(Q, **QUIET))]
-
-
-def sum_forms(p):
-    return np.sum(p.u @ p.shifted_inverse(p.data["ridge"]) * p.u, axis=1)
 
 
 row(

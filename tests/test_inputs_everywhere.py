@@ -32,6 +32,8 @@ OF_A_MATRIX = {
     "split_rows": split,
     "bif": lambda M: gq.bif(M, U),
     "inverse_entries": lambda M: gq.inverse_entries(M, 0, 1),
+    "inverse_gram": lambda M: gq.inverse_gram(M, A),
+    "shifts": lambda M: gq.bif(M, U, shifts=[1.0, 2.0]),
     "inverse_diagonal": gq.inverse_diagonal,
     "top_k": lambda M: gq.top_k(M, A, 1),
     "function_form": lambda M: gq.function_form(M, U, "exp"),

@@ -47,6 +47,11 @@ def operator(kind):
         return gq.precondition(
             poisson(60)[:N, :N].astype(SINGLE), "amg" if kind == "cycled" else "fsai"
         )
+    if kind == "wide":  # a function whose products cost enough for blocks
+        F = normal(N, 800, dtype=SINGLE)
+        op = gq.as_operator(jax.tree_util.Partial(lambda F, v: F @ (v @ F), F), ridge=1.0, size=N)
+        assert "in blocks of up to 64" in gq.explain(op, forms=128)
+        return op
     if kind == "dense":
         return gq.as_operator(np.eye(300, dtype=SINGLE), ridge=0.1)
     return gq.as_operator(band(2 * BAND, -1), ridge=1.0)
@@ -142,6 +147,11 @@ COMPUTATIONS = {
     "compare": lambda op, u: gq.compare(op, u, 1.0),
     "refine": slope(lambda op, u: gq.refine(op, u, lambda b: b.upper < 2 * b.lower)),
     "solve": slope(gq.solve),
+    "inverse_gram": slope(lambda op, u: gq.inverse_gram(op, u.reshape(2, -1, N))),
+    "bif wide": slope(lambda op, u: gq.bif(op, jnp.tile(u, (8, 1)))),
+    "inverse_gram wide": slope(lambda op, u: gq.inverse_gram(gq.precondition(op, "low_rank"), u)),
+    "bif shifted": slope(lambda op, u: gq.bif(op, u[:2], shifts=u[0, :3])),
+    "logdet shifted": slope(lambda op, u: gq.logdet(KEY, op, num_probes=2, shifts=u[0, :3])),
     "top_k": lambda op, u: gq.top_k(op, u, 3),
     "inverse_entries": lambda op, _: gq.inverse_entries(op, ITEMS, ITEMS + 1),
     "inverse_diagonal": lambda op, _: gq.inverse_diagonal(op, ITEMS),

@@ -43,18 +43,18 @@ def enclose_gram(evidence: Residual, errors: Float[Array, "blocks m"], unit: Arr
     size = jnp.abs(x)
 
     value = _inner_products(x, u) + _inner_products(r, x)
-    summing = unit_roundoff(x) * (_depth(x) + 2)
+    summing = unit_roundoff(x) * (_depth(x) + 4)  # with the sum of the two, and the ends
     lengths = jnp.sqrt(rough_sums(x * x)[0] + 2 * n * tiny(x))
     rounding = allowance(
         residual=_at_most(r_error, size),
         vector=_at_most(size, u_error),
         summing=summing * (_at_most(size, jnp.abs(u)) + _at_most(jnp.abs(r), size)),
         matrix=evidence.entries.norm * _outer(lengths),
-        ends=4 * unit_roundoff(x) * jnp.abs(value),
         underflow=16 * n * tiny(x),
     )
     rest = rounded_up(unit * _outer(errors))
-    rounding = rounded_up(rounding + _by_energy(evidence.product, value + rounding, rest))
+    by_energy = _by_energy(evidence.product, value + rounding, rest)
+    rounding = rounded_up(allowance(others=rounding, product=by_energy))
     on_diagonal = jnp.eye(errors.shape[1], dtype=bool)[None]
     lower = jnp.where(on_diagonal, jnp.maximum(value - rounding, 0), value - (rounding + rest))
     upper = value + (rounding + rest)
