@@ -17,6 +17,7 @@ TABLES = {
     "First calls": ("first_calls",),
     "Samples and selections": ("exact", "selection"),
     "Forms": ("forms", "solvers", "inverse"),
+    "Matrices that are only functions": ("functions",),
     "A kept factor": ("spatial",),
     "The choice of method": ("choice",),
     "Gaussian processes and networks": ("variances", "networks"),

@@ -204,7 +204,7 @@ COMPUTATIONS = {
 @pytest.mark.filterwarnings("ignore::gq_jax.AccuracyWarning")
 @pytest.mark.parametrize("name", COMPUTATIONS)
 def test_the_program_for_cuda_suits_a_gpu(name, monkeypatch):
-    kinds = ("cpu", "dense", "kernel", "cycled", "approximated")
+    kinds = ("cpu", "dense", "kernel", "cycled", "approximated", "wide")
     kind = next((k for k in kinds if k in name.split()), "sparse")
     monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", "0" if kind == "cpu" else "1")
     op = operator(kind)

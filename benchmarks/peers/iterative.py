@@ -33,6 +33,9 @@ def _matfree(matrix: Any, u: jax.Array, steps: int) -> jax.Array:
     return (u @ u) * jnp.linalg.inv(jacobi)[0, 0]
 
 
+IN_JAX = {"JAX CG": _jax_cg, "lineax CG": _lineax_cg, "matfree": _matfree}
+
+
 def scipy_cg(matrix: Any, vectors: np.ndarray, steps: np.ndarray) -> Callable[[], np.ndarray]:
     """A job that solves for each vector in turn, with its own number of steps."""
     solve = lambda u, count: scipy.sparse.linalg.cg(matrix, u, rtol=0, maxiter=int(count))[0]
@@ -51,7 +54,6 @@ def all_peers(matrix: Any, vectors: np.ndarray, steps: np.ndarray) -> dict[str, 
         run = jax.jit(jax.vmap(one, (None, 0)))
         return lambda: run(stored, rows)
 
-    in_jax = {"JAX CG": _jax_cg, "lineax CG": _lineax_cg, "matfree": _matfree}
     return {"SciPy CG": scipy_cg(matrix, vectors, steps)} | {
-        k: batched(f) for k, f in in_jax.items()
+        k: batched(f) for k, f in IN_JAX.items()
     }

@@ -81,7 +81,7 @@ def inverse_gram(
             f"U must hold vectors as rows, in shape (..., m, {op.size}), but has shape "
             f"{vectors.shape}. For one vector use gq.bif."
         )
-    if np.ndim(rtol) or np.ndim(max_steps):
+    if any(np.ndim(option) for option in (rtol, max_steps) if option is not None):
         raise ValueError("rtol and max_steps must be scalars here. For several use jax.vmap.")
     if has_null_space(op):
         raise ValueError(

@@ -91,7 +91,8 @@ def logdet(
     sampling = checked_sampling(num_probes, confidence)
     tolerance = checked_rtol(op, rtol)
     steps = step_cap(max_steps)
-    question = ask(op, forms=np.size(shifts), method=method, limited=max_steps is not None)
+    count = 1 if shifts is None else np.size(shifts)
+    question = ask(op, forms=count, method=method, limited=max_steps is not None)
 
     def of_one(op: Operator) -> Estimate:
         if (factored := factor_for_logdet(op, question, throw)) is not None:

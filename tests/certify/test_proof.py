@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import DTYPES, STORAGE, normal, poisson, rational, spd
+from helpers import DTYPES, STORAGE, energy_norm, exact_solve, normal, poisson, rational, spd
 from jax.experimental.sparse import BCOO
 
 import gq_jax as gq
@@ -156,7 +156,10 @@ def test_a_bilinear_form_holds_where_the_difference_of_its_forms_is_flushed():
 def test_the_error_of_a_solution_counts_entries_that_leave_the_range():
     matrix, u = np.float32([[2, 1], [1, 2]]), np.float32([1, 0])
     small = gq.solve(1e25 * matrix, 1e-15 * u, prove=True, throw=False)
-    assert not small.x.any() and small.error > (2 / 3 * 1e-55) ** 0.5
+    # A CPU flushes the solution to zero, and a GPU keeps a few of its digits.
+    x, exact = np.asarray(small.x), exact_solve(1e25 * matrix, 1e-15 * u)
+    assert abs(x).max() < np.finfo(np.float32).tiny
+    assert float(small.error) > energy_norm(1e25 * matrix, x - exact) > 0
     assert np.isinf(gq.solve(1e-25 * matrix, 1e15 * u, prove=True, throw=False).error)
 
 

@@ -55,7 +55,7 @@ def test_all_the_shifts_take_the_products_of_the_least():
     for estimate in (gq.trace_inverse, gq.logdet):
         call = lambda f=estimate: f(KEY, op, num_probes=2, method="gql", shifts=shifts)
         taken, found = count(call)
-        assert 0 < taken <= 1.2 * found.steps.max()
+        assert 0 < taken <= 1.2 * int(found.steps.max())
 
 
 @pytest.mark.rounding

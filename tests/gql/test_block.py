@@ -45,7 +45,7 @@ def test_the_rules_close_in_from_both_sides(weights):
     assert is_semidefinite(exact - gauss) and is_semidefinite(radau - exact)
     assert is_semidefinite(np.diff(gauss, axis=0)) and is_semidefinite(-np.diff(radau, axis=0))
     assert np.trace(radau[-1] - gauss[-1]) < np.trace(radau[0] - gauss[0]) / 30
-    np.testing.assert_allclose(blocks.residuals, U - A @ blocks.x, atol=1e-10)
+    np.testing.assert_allclose(blocks.residuals, U - A @ np.asarray(blocks.x), atol=1e-10)
 
 
 def test_a_block_of_one_gives_the_scalar_rules():

@@ -20,9 +20,11 @@ COLUMNS = exact_solve(GRID, np.eye(N)[ITEMS], 4.0)
 
 @pytest.fixture(autouse=True)
 def on_the_support(monkeypatch):
-    """A grid this small would be multiplied whole."""
+    """A grid this small would be multiplied whole, and so would any on a GPU."""
     monkeypatch.setattr(limits, "LEAST_CHOICE_COST", 0)
     monkeypatch.setattr(limits, "SUPPORT_COST", 0)
+    with jax.default_device(jax.devices("cpu")[0]):
+        yield
 
 
 @pytest.fixture
