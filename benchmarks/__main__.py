@@ -9,6 +9,7 @@ from pathlib import Path
 import jax
 
 jax.config.update("jax_enable_x64", True)
+jax.config.update("jax_default_matmul_precision", "highest")  # or a GPU gives the peers TF32
 
 # Each table's title, and the modules whose jobs fill it.
 TABLES = {

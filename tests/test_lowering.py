@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import DTYPES, assert_brackets, exact_form, normal, poisson
+from helpers import DTYPES, assert_brackets, assert_tight, exact_form, normal, poisson
 
 import gq_jax as gq
 
@@ -49,7 +49,8 @@ def operator(kind):
         )
     if kind == "wide":  # a function whose products cost enough for blocks
         F = normal(N, 800, dtype=SINGLE)
-        op = gq.as_operator(jax.tree_util.Partial(lambda F, v: F @ (v @ F), F), ridge=1.0, size=N)
+        product = jax.tree_util.Partial(lambda F, v: F @ (v @ F), F)
+        op = gq.as_operator(product, ridge=1.0, like=U[0])
         assert "in blocks of up to 64" in gq.explain(op, forms=128)
         return op
     if kind == "dense":
@@ -73,7 +74,7 @@ def faults(function, *args):
     calls = re.findall(r"custom_call @([\w.]+)", text)
     found = {
         "foreign kernel": not all(ON_A_GPU.fullmatch(call) for call in calls),
-        "low precision": not all("[HIGHEST, HIGHEST]" in dot for dot in dots),
+        "low precision": not all(dot.count("HIGHEST") == 2 for dot in dots),
         "scalar loop": re.search(rf"dynamic_slice.*sizes = \[1\] : \(tensor<{NNZ}x", text),
         "large temporary": largest >= NNZ * BATCH,
     }
@@ -209,6 +210,40 @@ def test_the_program_for_cuda_suits_a_gpu(name, monkeypatch):
     monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", "0" if kind == "cpu" else "1")
     op = operator(kind)
     assert faults(COMPUTATIONS[name], op, U[:, : op.size]) == set()
+
+
+def traced_earlier(F):
+    """Products with `F F^T` whose precision is fixed before the library sees them."""
+    plain = lambda v: F @ (v @ F)
+    stored = lambda f: jax.linearize(f, F[:, 0])[1]
+    coarse = lambda v: jnp.dot(F, jnp.dot(v, F, precision="default"), precision="default")
+    line = lambda v: jax.lax.conv(v[None, None], jnp.ones((1, 1, 1), SINGLE), (1,), "SAME")[0, 0]
+    return {
+        "linearized": stored(plain),
+        "a Hessian": stored(jax.grad(lambda v: jnp.sum((v @ F) ** 2) / 2)),
+        "under jit": stored(jax.jit(plain)),
+        "a convolution": stored(lambda v: plain(line(v))),
+        "in a loop": lambda v: jax.lax.map(coarse, v[None])[0],
+        "in a branch": lambda v: jax.lax.cond(v[0] > 0, coarse, plain, v),
+        "recomputed": jax.checkpoint(coarse),
+    }
+
+
+@pytest.mark.rounding
+@pytest.mark.parametrize("name", traced_earlier(np.ones((2, 2), SINGLE)))
+def test_a_function_that_was_traced_earlier_is_raised_to_full_precision(name):
+    F = jnp.asarray(normal(256, 128, dtype=SINGLE) / 16)
+    vectors = normal(16, 256, dtype=SINGLE)
+
+    def forms(F, vectors):
+        op = gq.as_operator(traced_earlier(F)[name], ridge=1.0, like=vectors[0])
+        return gq.bif(op, vectors, rtol=1e-4)
+
+    op = gq.as_operator(traced_earlier(F)[name], ridge=1.0, like=vectors[0])
+    assert faults(gq.bif, op, vectors) == set()
+    assert faults(forms, F, vectors) == set()
+    wide = np.asarray(F, np.float64)
+    assert_tight(forms(F, vectors), exact_form(wide @ wide.T, vectors, ridge=1.0), 1e-4)
 
 
 def test_a_kept_factor_is_reached_by_a_callback():

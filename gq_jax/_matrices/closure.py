@@ -13,6 +13,7 @@ from jax.extend.core import Literal
 from jaxtyping import Array
 
 from .._core.host import AnyArray, is_traced
+from .program import at_full_precision, has_coarse_products
 
 
 class _Identity:
@@ -66,10 +67,14 @@ class Closure(eqx.Module):
     rest: tuple[Any, ...] = eqx.field(static=True)
     structure: Any = eqx.field(static=True)
     fingerprint: tuple[Any, ...] = eqx.field(static=True)  # keeps a stale compilation from reuse
+    # A product keeps the precision that it was first traced with, as under `jax.linearize`.
+    coarse: bool = eqx.field(static=True)
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         arrays, rest = eqx.partition(function, eqx.is_array)
-        traced = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *examples)
+        with jax.default_matmul_precision("highest"):
+            traced = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *examples)
+        self.coarse = has_coarse_products(traced.jaxpr)
         # A converted function is new to the compilation cache, so convert only when needed.
         if is_traced(traced.consts):
             original = function
@@ -88,8 +93,12 @@ class Closure(eqx.Module):
     def __call__(self, *args: Any) -> Array:
         rest = (leaf.value if isinstance(leaf, _Identity) else leaf for leaf in self.rest)
         leaves = [b if a is None else a for a, b in zip(self.arrays, rest, strict=True)]
+        function = jax.tree.unflatten(self.structure, leaves)
         with jax.default_matmul_precision("highest"):
-            return jax.tree.unflatten(self.structure, leaves)(*args)
+            if not self.coarse:
+                return function(*args)
+            traced = jax.make_jaxpr(lambda *args: function(*args))(*args)
+            return _evaluate(at_full_precision(traced.jaxpr), traced.consts, *args)
 
 
 def with_floats_as_arrays(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

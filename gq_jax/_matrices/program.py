@@ -1,4 +1,4 @@
-"""What the traced program of a user's function shows: its precisions, and its work."""
+"""What the traced program of a user's function shows: its precisions and its work."""
 
 import itertools
 import math
@@ -7,6 +7,9 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
+
+_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
 
 
 def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
@@ -35,6 +38,34 @@ def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]
     return held, rounded
 
 
+def has_coarse_products(program: Any) -> bool:
+    """Whether a GPU may take some matrix product of a traced function in TF32, or less."""
+    return any(
+        equation.params.get("precision", _HIGHEST) != _HIGHEST
+        or any(map(has_coarse_products, _calls(equation)))
+        for equation in program.eqns
+    )
+
+
+def at_full_precision(program: Any) -> Any:
+    """The same program, with every matrix product at the full precision of its dtype."""
+    if not hasattr(program, "eqns") or not has_coarse_products(program):
+        return program
+    if getattr(program, "jaxpr", program) is not program:  # it is wrapped with its constants
+        return program.replace(jaxpr=at_full_precision(program.jaxpr))
+
+    def raised(name: str, parameter: Any) -> Any:
+        if name == "precision":
+            return _HIGHEST
+        return jax.tree.map(at_full_precision, parameter) if _programs(parameter) else parameter
+
+    equations = [
+        equation.replace(params={name: raised(name, p) for name, p in equation.params.items()})
+        for equation in program.eqns
+    ]
+    return program.replace(eqns=equations)
+
+
 def operations(program: Any) -> float:
     """About how many operations a traced function takes. A `while_loop` counts as one pass."""
     total = 0.0
@@ -48,8 +79,11 @@ def operations(program: Any) -> float:
 
 def _calls(equation: Any) -> list[Any]:
     """The programs that an equation runs."""
-    parameters = jax.tree.leaves(list(equation.params.values()))
-    programs = [getattr(parameter, "jaxpr", parameter) for parameter in parameters]
+    return _programs(list(equation.params.values()))
+
+
+def _programs(parameters: Any) -> list[Any]:
+    programs = [getattr(leaf, "jaxpr", leaf) for leaf in jax.tree.leaves(parameters)]
     return [program for program in programs if hasattr(program, "eqns")]
 
 
