@@ -38,6 +38,13 @@ class _Kept(NamedTuple):
     filled: Int[Array, ""]
 
 
+class _Lesson(NamedTuple):
+    """What the first block leaves to the others."""
+
+    deflation: Deflation
+    patience: Int[Array, ""]  # if one takes more steps, rounding has spoilt the deflation
+
+
 def suits_blocks(task: Task, problems: Problems) -> bool:
     """Whether the plan allows blocks, and there are enough forms for one."""
     count, group, _ = problems.vectors.shape
@@ -48,7 +55,7 @@ def suits_blocks(task: Task, problems: Problems) -> bool:
 def by_blocks(task: Task, op: Operator, problems: Problems, unknown: Answers) -> Answers:
     """The answer to every problem, from answers that have only checked the input.
 
-    A form whose block broke down, or refuted `lambda_min`, has the status `BAD_SPECTRUM`.
+    A form whose block broke down, stalled or refuted `lambda_min` has the status `BAD_SPECTRUM`.
     """
     blocks = task.settings.blocks
     assert blocks is not None
@@ -64,8 +71,8 @@ def by_blocks(task: Task, op: Operator, problems: Problems, unknown: Answers) ->
         return _in_order(order, answers, None)
 
     def solve_later(_: Answers) -> Answers:
-        deflation = kept and _deflation(kept)
-        solved = map_each(lambda items: _solved(task, op, items, deflation, None)[0], later)
+        lesson = kept and _lesson(kept, answers[0].steps)
+        solved = map_each(lambda items: _solved(task, op, items, lesson, None)[0], later)
         return varying_like(solved, op, problems)
 
     rest = only_if(needs_later, solve_later, varying_like(later[1], op, problems))
@@ -98,14 +105,14 @@ def _in_order(order: Array, first: Answers, later: Answers | None) -> Answers:
 
 
 def _solved(
-    task: Task, op: Operator, items: Items, deflation: Deflation | None, kept: _Kept | None
+    task: Task, op: Operator, items: Items, lesson: _Lesson | None, kept: _Kept | None
 ) -> tuple[Answers, _Kept | None]:
     """The answers for one block. Its directions are added to those `kept`, while there is room."""
     work = Refinement.of(task, op, items, accurate=task.settings.follow_up == "residuals")
 
     def one_round(now: Progress, kept: _Kept | None) -> tuple:
         def step(block: Block, kept: _Kept | None) -> tuple:
-            again, block = _step(work, deflation, now, block)
+            again, block = _step(work, lesson, now, block)
             return again, block, kept and _keep(kept, block)
 
         block, kept = repeat_while(step, np.True_, _first_block(now.last.residual), kept)
@@ -123,16 +130,18 @@ def _begin(work: Refinement) -> tuple[Bool[Array, ""], Progress]:
 
 @jax.jit
 def _step(
-    work: Refinement, deflation: Deflation | None, now: Progress, old: Block
+    work: Refinement, lesson: _Lesson | None, now: Progress, old: Block
 ) -> tuple[Bool[Array, ""], Block]:
     """Whether another step is wanted, and the block after this one.
 
     A column that looks settled still moves with the others, which costs nothing.
     """
     multiply = partial(scaled_product, work.system.op, work.system.exponent)
-    precondition, node = _preconditioner(work, deflation)
+    precondition, node = _preconditioner(work, lesson and lesson.deflation)
     active = work.is_open(now)
     new = next_block(multiply, precondition, old, active & work.may_step(now, old.steps), node)
+    if lesson is not None:
+        new = new._replace(sound=new.sound & (new.steps.max() <= lesson.patience))
     r = new.residuals
     gains = work.gains_by_a_step(now, new.steps, new.gauss.diagonal(), dots(r, r))
     return new.sound & (active & gains).any(), new
@@ -143,7 +152,9 @@ def _certified(work: Refinement, now: Progress, block: Block) -> tuple[Bool[Arra
     """Whether another round is wanted, and the progress after this one."""
     active = work.is_open(now)
     now = work.certified(now, Correction(block.x, block.steps, jnp.zeros_like(active)), active)
-    now = now._replace(status=jnp.where(block.sound, now.status, code(Status.BAD_SPECTRUM)))
+    useless = (block.gauss.diagonal() > 0) & (block.steps > 0) & (now.last.gauss == 0)
+    failed = ~block.sound | useless
+    now = now._replace(status=jnp.where(failed, code(Status.BAD_SPECTRUM), now.status))
     return work.is_open(now).any(), now
 
 
@@ -180,10 +191,12 @@ def _keep(kept: _Kept, block: Block) -> _Kept:
     return _Kept(written(kept.vectors, block.directions), written(kept.image, block.image), filled)
 
 
-def _deflation(kept: _Kept) -> Deflation:
-    return Deflation(kept.vectors, kept.image, _factor(kept))
+def _lesson(kept: _Kept, steps: Array) -> _Lesson:
+    small, patience = _factor_and_patience(kept, steps)
+    return _Lesson(Deflation(kept.vectors, kept.image, small), patience)
 
 
 @jax.jit
-def _factor(kept: _Kept) -> DenseFactor:
-    return gram_factor(matmul(kept.vectors.T, kept.image), 1, epsilon(kept.image))
+def _factor_and_patience(kept: _Kept, steps: Array) -> tuple[DenseFactor, Array]:
+    small = gram_factor(matmul(kept.vectors.T, kept.image), 1, epsilon(kept.image))
+    return small, 2 * steps.max() + limits.BLOCK_STEPS

@@ -37,23 +37,23 @@ def report_forms(
     if not throw or is_traced(result.status):
         return
     if op.matrix.products_only or shifts is not None:
-        remedy = _without_accurate_products(op, shifts is not None, rtol_that_holds())
+        remedy = _without_accurate_products(op, shifts, rtol_that_holds())
         remedies = remedies | {Status.PRECISION_LIMIT: remedy}
     report_result(result, throw, remedies)
 
 
-def _without_accurate_products(op: Operator, shifted: bool, rtol: float | None) -> str:
+def _without_accurate_products(op: Operator, shifts: Any, rtol: float | None) -> str:
     """A ridge would change the question here, and a preconditioner would not round less."""
     options = []
     if rtol is not None:
         options.append(f"pass rtol={rtol:.1g}, which can be met")
-    if shifted:
+    if shifts is not None and np.size(shifts) > 1:
         options.append("leave out the least shifts")
-    if shifted and not op.matrix.products_only:
-        options.append("ask for each of those alone, by gq.as_operator(A, ridge=shift)")
+    if shifts is not None and not op.matrix.products_only:
+        options.append("ask for such a shift alone, by gq.as_operator(A, ridge=shift)")
     if op.dtype == np.float32:
         options.append(IN_DOUBLE)
-    if not options:
+    if rtol is None:
         options.append("rescale the matrix or the vectors, if they are near underflow")
     cause = "The rounding of the products counts for more as the condition number grows."
     return f"{cause} You can {', or '.join(options)}."

@@ -19,7 +19,7 @@ from .._core.status import REMEDIES, Status, code, first_fault
 from .._gql import arguments
 from .._gql.integrand import Integrand
 from .._gql.matrix_function import Lanczos, MatrixFunction, integrate_raised
-from .._gql.shifts import Ridge, sharing_products
+from .._gql.shifts import Ridge, anchor_is_sure, sharing_products
 from .._gql.state import FormInterval
 from .._operator.build import build
 from .._operator.operator import Operator, diagonal, for_quadrature
@@ -104,12 +104,16 @@ def logdet(
         if (factored := factor_for_logdet(moved, question, throw)) is not None:
             bounds = _allowing_for_shift(factored.logdet(), moved, shift)
             return _without_sampling(bounds, tolerance * op.size)
+        # Every shift's lower bound takes its fixed node from the floor of the least.
+        floor = moved.spectrum.floor.provided(anchor_is_sure(op, shifts))
+        moved = dataclasses.replace(moved, spectrum=moved.spectrum._replace(floor=floor))
         return estimate_logdet(key, moved, tolerance, steps, sampling, True)
 
     if shifts is None:
         result = of_one(op)
     else:
-        result = jax.vmap(of_shift)(inputs.cast(shifts, op.dtype).value)
+        shifts = inputs.cast(shifts, op.dtype).value
+        result = jax.vmap(of_shift)(shifts)
     result = forgiven(result, rtol is None, op.size, forgiven_width(op, rtol, shifts))
     report_forms(result, op, throw, shifts, remedies=_LOGDET_REMEDIES)
     return result

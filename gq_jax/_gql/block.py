@@ -28,7 +28,7 @@ class Block(NamedTuple):
     """One iterate for `A X = U`, with a preconditioner M.
 
     `U^T A^-1 U` lies between Gauss's rule, `gauss`, and Radau's, which adds
-    `weights^T pivot^-1 weights`, in the order of semidefinite matrices.
+    `mixing^T pivot^-1 mixing`, in the order of semidefinite matrices.
     """
 
     x: Columns
@@ -36,9 +36,7 @@ class Block(NamedTuple):
     mixing: Square
     directions: Columns  # those of the last step
     image: Columns  # `A directions`
-    overlap: Square  # `Q^T M^-1 Q`, for the orthonormal basis Q of the residuals before that step
     gauss: Square
-    weights: Square
     pivot: Square
     steps: Int[Array, " w"]  # those in which each column of x has moved
     sound: Bool[Array, ""]  # false once A or M has proved indefinite, or the node false
@@ -60,9 +58,7 @@ def first_block(rhs: Columns) -> Block:
         mixing=identity,
         directions=zero,
         image=zero,
-        overlap=identity,
         gauss=0 * identity,
-        weights=0 * identity,
         pivot=0 * identity,
         steps=jnp.zeros(width, np.int32),
         sound=jnp.asarray(True),
@@ -80,26 +76,17 @@ def next_block(
 
     `node` is Radau's fixed node: a lower bound on the eigenvalues of `M^-1 A`, or zero.
     """
-    basis, turn = jnp.linalg.qr(old.span)
+    basis, treated, turn = _orthonormal(old.span, precondition)
     mixing = matmul(turn, old.mixing)
-    if precondition is None:
-        treated = basis
-        overlap = old.overlap
-        beta = turn.T
-    else:
-        treated = precondition(basis)
-        overlap = _symmetric(matmul(basis.T, treated))
-        beta = cholesky(old.overlap).solve(matmul(turn.T, overlap))
-
-    directions = treated + matmul(old.directions, beta)
+    directions = treated + matmul(old.directions, turn.T)
     image = multiply(directions)
     curvature = _symmetric(matmul(directions.T, image))
-    alpha = cholesky(curvature).solve(overlap)
+    alpha = cholesky(curvature).inverse()
     move = matmul(alpha, mixing)
-    weights = matmul(overlap, mixing)
 
     # The margin is positive definite while the node is below every Ritz value.
-    fixed = node * overlap + _symmetric(matmul(beta.T, matmul(old.pivot, beta)))
+    carried = _symmetric(matmul(turn, matmul(old.pivot, turn.T)))
+    fixed = node * jnp.eye(len(turn), dtype=turn.dtype) + carried
     margin = cholesky(curvature - fixed)
     half = margin.half_solve(fixed)
     sound = old.sound & margin.succeeded & jnp.isfinite(move).all()
@@ -111,13 +98,22 @@ def next_block(
         mixing=mixing,
         directions=directions,
         image=image,
-        overlap=overlap,
-        gauss=old.gauss + matmul(weights.T, move),
-        weights=weights,
+        gauss=old.gauss + matmul(mixing.T, move),
         pivot=fixed + matmul(half.T, half),
         steps=old.steps + moving.astype(np.int32),
         sound=sound,
     )
+
+
+def _orthonormal(span: Columns, precondition: Map | None) -> tuple[Columns, Columns, Square]:
+    """Q, `M^-1 Q` and T, such that `span = Q T` and `Q^T M^-1 Q` is the identity."""
+    basis, turn = jnp.linalg.qr(span)
+    if precondition is None:
+        return basis, basis, turn
+    treated = precondition(basis)
+    overlap = cholesky(_symmetric(matmul(basis.T, treated)))
+    undo = overlap.half_solve(jnp.eye(len(turn), dtype=turn.dtype)).T
+    return matmul(basis, undo), matmul(treated, undo), matmul(jnp.triu(overlap.upper), turn)
 
 
 def _symmetric(matrix: Square) -> Square:

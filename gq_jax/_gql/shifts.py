@@ -26,6 +26,7 @@ from .._core.scaling import epsilon, rescale
 from .._core.status import Status, code
 from .._matrices.sliced import Columns
 from .._operator.operator import Operator, Spectrum
+from .._operator.shifted import depth_under_zero, shifted
 from . import scheduler
 from . import state as gql
 from .bracket import tighten
@@ -81,10 +82,20 @@ def _anchor(op: Operator, ridges: Ridge) -> Operator:
     sizes = jax.vmap(jnp.min)(ridges.ridge)
     least = jnp.argmin(jnp.where(faulty, jnp.inf, sizes))
     ridge, spectrum = jax.tree.map(lambda leaf: leaf[least], ridges)
-    lift = jnp.maximum(4 * epsilon(op) * spectrum.backward_error - spectrum.lower, 0)
-    floor = spectrum.floor.at(spectrum.lower + lift)
-    lifted = spectrum._replace(floor=floor, upper=spectrum.upper + lift)
-    return Ridge(ridge + lift, lifted).on(op)
+    op = Ridge(ridge, spectrum).on(op)
+    doubt = jnp.where(spectrum.floor.known, 0, 2.01 * depth_under_zero(op))
+    lift = jnp.maximum(4 * epsilon(op) * spectrum.backward_error, doubt) - spectrum.lower
+    lifted = shifted(op, lift)
+    choose = partial(jnp.where, lift > 0)
+    return jax.tree.map(choose, Ridge(lifted.ridge, lifted.spectrum), Ridge(ridge, spectrum)).on(op)
+
+
+@jax.jit
+def anchor_is_sure(op: Operator, shifts: Float[Array, " shifts"]) -> Bool[Array, ""]:
+    """Whether the floor of the ridge that takes the products is known, and not only estimated."""
+    ridge_of = lambda moved: Ridge(moved.ridge, moved.spectrum)
+    ridges = jax.vmap(lambda shift: ridge_of(shifted(op, shift)))(shifts)
+    return _anchor(op, ridges).spectrum.floor.known
 
 
 def run(task: Task, op: Operator, problems: Problems) -> Answers:

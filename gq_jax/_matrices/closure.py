@@ -31,7 +31,8 @@ class _Identity:
 
 def _on_device(array: AnyArray) -> Array:
     # A NumPy array is copied, since its owner may write to it later.
-    return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
+    with jax.ensure_compile_time_eval():
+        return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
 
 
 def _constants(program: Any) -> Iterator[Any]:

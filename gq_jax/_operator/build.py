@@ -12,7 +12,7 @@ from .._core import limits
 from .._core.host import as_arrays, in_numpy, is_traced, numpy_unless_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, report, warn
-from .._matrices.convert import as_matrix
+from .._matrices.convert import as_matrix, is_function
 from .._matrices.features import feature_matrix
 from .._matrices.kernel_input import kernel_matrix
 from .._matrices.perturbation import warn_if_indefinite
@@ -183,9 +183,11 @@ def build(
     if old is not None and lambda_min is None and lambda_max is None and _is_zero(ridge):
         if old.searched or effort != "estimate":
             return old
+    # A function is traced as it stands, since folding its constants would hide their dtypes.
+    made = as_matrix(A, size, like) if old is None and is_function(A) else None
     # Concrete inputs are examined on the host even when the caller is being traced.
     with examining(A if old is None else old.matrix):
-        matrix, unchecked = as_matrix(A, size, like) if old is None else (old.matrix, False)
+        matrix, unchecked = (old.matrix, False) if old else made or as_matrix(A, size, like)
         given = inputs.as_diagonal(ridge, matrix.size, "ridge", "row", matrix.tree)
         given = inputs.as_nonnegative(given, "ridge")
         has_ridge = is_traced(given) or bool(np.all(given > 0))

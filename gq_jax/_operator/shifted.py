@@ -76,14 +76,15 @@ def _ridge_and_spectrum(op: Operator, shift: Array) -> tuple[Array, Spectrum]:
     eps = epsilon(op)
     old, s = jax.lax.stop_gradient((op.spectrum, shift))
     floor = _floor(jax.lax.stop_gradient(op), s)
-    status = first_fault(old.status, ~jnp.isfinite(s), Status.NONFINITE)
-    status = first_fault(status, ~(floor.value > 0), Status.NOT_POSITIVE_DEFINITE)
     roundoff = jnp.asarray(op.matrix.roundoff(), op.dtype)
+    # The shift is rounded, and so are its sum with the ridge and the scalars that carry it.
+    backward_error = old.backward_error * (1 + 4 / roundoff) + (roundoff + 4) * jnp.abs(s)
+    status = first_fault(old.status, ~jnp.isfinite(backward_error), Status.NONFINITE)
+    status = first_fault(status, ~(floor.value > 0), Status.NOT_POSITIVE_DEFINITE)
     spectrum = old._replace(
         floor=floor,
         upper=old.upper + s + 4 * eps * (old.upper + jnp.abs(s)),
-        # The shift is rounded, and so are its sum with the ridge and the scalars that carry it.
-        backward_error=old.backward_error * (1 + 4 / roundoff) + (roundoff + 4) * jnp.abs(s),
+        backward_error=backward_error,
         singular=jnp.asarray(False),
         status=status,
         verified=-jnp.ones_like(s),
@@ -98,11 +99,15 @@ def _floor(op: Operator, shift: Array) -> Floor:
     from_own = jnp.where(own.value > 0, moved(own.value), 0)
     ridge = moved(op.ridge.min())
 
-    # Rounding its entries leaves a semidefinite matrix with eigenvalues a little under zero.
-    norm = jnp.minimum(op.spectrum.upper, op.spectrum.backward_error / op.matrix.roundoff())
-    rounding = 0 if op.matrix.rank is not None else op.matrix.entry_rounding(norm)
+    rounding = depth_under_zero(op)
     trusted = unless_refuted(np.bool_(op.ridge_is_floor), op.matrix.perturbation.semidefinite)
     from_ridge = jnp.where(trusted & (ridge > 2 * rounding), ridge - rounding, 0)
 
     shown = jnp.maximum(jnp.where(own.known, from_own, 0), from_ridge)
     return Floor.shown(shown).or_else(Floor.estimated(jnp.maximum(from_own, ridge)), shown > 0)
+
+
+def depth_under_zero(op: Operator) -> Array:
+    """How far under zero the rounding of its entries can take a semidefinite matrix."""
+    norm = jnp.minimum(op.spectrum.upper, op.spectrum.backward_error / op.matrix.roundoff())
+    return 0 * norm if op.matrix.rank is not None else op.matrix.entry_rounding(norm)

@@ -123,7 +123,8 @@ def _by_products(op: Operator, ridge: Array, rank: int) -> _Approximation:
     skew = safe_norm(gram - gram.T)  # the rounding that shows
     raised = 2 * epsilon(op) * op.spectrum.backward_error * unit + 2 * skew
     image += raised * vectors
-    small = cholesky(gram + raised * jnp.eye(rank, dtype=op.dtype), symmetrize=True)
+    # The small matrix is raised once more for its own rounding, which can then only shrink L.
+    small = cholesky(gram + 2 * raised * jnp.eye(rank, dtype=op.dtype), symmetrize=True)
     rows = Deflation(vectors, image, small).root()
 
     trials = random[:, rank:]

@@ -4,7 +4,15 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import assert_brackets, assert_tight, energy_norm, exact_form, exact_solve, normal
+from helpers import (
+    assert_brackets,
+    assert_tight,
+    energy_norm,
+    exact_form,
+    exact_solve,
+    normal,
+    with_spectrum,
+)
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -187,3 +195,20 @@ def test_the_work_of_a_function_is_counted_through_its_loops():
 
     counted = gq.as_operator(twice, ridge=1.0, size=N).matrix.operations
     assert 8 * N * RANK <= counted <= 12 * N * RANK
+
+
+@pytest.mark.parametrize(
+    ("dtype", "ridge"), [(np.float32, 2e-5), (np.float64, 1e-10), (np.float64, 2e-13)]
+)
+def test_deflated_blocks_do_not_stall_under_a_tiny_ridge(dtype, ridge, monkeypatch):
+    monkeypatch.setattr(limits, "WIDE_COLUMNS", 8)
+    monkeypatch.setattr(limits, "ROWS_PER_KEPT", 3)
+    line = np.linspace(0, 1, N)
+    clusters = np.repeat([1, 1e-2, 1e-5, 0], N // 4)
+    brownian = np.minimum(line[:, None], line) / N
+    for matrix in (with_spectrum(line), with_spectrum(clusters), brownian):
+        matrix, vectors = matrix.astype(dtype), U[:24].astype(dtype)
+        plain = gq.as_operator(matrix, ridge=ridge)
+        for op in (plain, gq.precondition(plain, "low_rank", rank=10)):
+            found = gq.bif(op, vectors, rtol=0.1, max_steps=600, method="gql")
+            assert_tight(found, exact_form(matrix, vectors, ridge=ridge), 0.1)

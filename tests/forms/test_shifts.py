@@ -141,6 +141,41 @@ def test_a_shift_that_may_be_indefinite_is_refused():
         assert np.array_equal(np.isnan(found.value), [False, True, True])
 
 
+@pytest.mark.parametrize("dtype", DTYPES)
+def test_a_shift_near_overflow_gets_a_status(dtype):
+    matrix, u = np.diag(np.linspace(1, 2, N)).astype(dtype), np.full(N, 1e10, dtype)
+    shifts = np.float64([1, 0.4 * np.finfo(dtype).max])
+    found = gq.bif(matrix, u, shifts=shifts, throw=False)
+    assert_brackets(found, np.sum(1e20 / (matrix.diagonal()[None] + shifts[:, None]), axis=1))
+    assert found.status.tolist() == [0, gq.Status.NONFINITE]
+
+
+def test_a_shift_that_is_lost_in_half_precision_spoils_no_other():
+    """The matrix is semidefinite but for its rounding. Probes of signs are exact on it."""
+    values = np.r_[-(2.0**-8), np.ones(2999)]
+    diagonal, shifts = jnp.asarray(values, jnp.bfloat16), np.array([0.001, 0.05, 1.0])
+    u = np.float32(np.arange(3000) < 2)
+    product = lambda v: diagonal.astype(np.float32) * v
+    with pytest.warns(gq.AccuracyWarning):
+        op = gq.as_operator(product, like=u, ridge=2.0**-10)
+    totals = values[None] + 2.0**-10 + shifts[1:, None]
+    but_first = lambda found: jax.tree.map(lambda a: np.asarray(a)[1:], found)
+    forms = but_first(gq.bif(op, u, shifts=shifts, throw=False))
+    assert_tight(forms, np.sum(1 / totals[:, :2], axis=1), 0.01)
+    for steps in (1, 50):
+        options = {"num_probes": 2, "max_steps": steps, "throw": False}
+        volumes = but_first(gq.logdet(KEY, op, shifts=shifts, **options))
+        assert volumes.certified.all() and np.all(volumes.quadrature_error < 3)
+        assert np.all(abs(volumes.value - np.log(totals).sum(axis=1)) <= volumes.quadrature_error)
+
+
+def test_log_determinants_are_no_surer_than_that_of_the_least_shift():
+    with pytest.warns(gq.AccuracyWarning, match="estimate"):
+        op = gq.as_operator(lambda v: np.linspace(1, 2, 3000) * v, size=3000)
+    certified = lambda shifts: gq.logdet(KEY, op, num_probes=2, shifts=shifts).certified
+    assert certified([0.5, 1.0]).all() and not certified([0.0, 1.0]).any()
+
+
 def test_bad_arguments():
     for options, cause in [
         ({"shifts": 0.1}, "single ridge"),

@@ -28,7 +28,7 @@ def iterates(A, weights, rhs, node):
 
 
 def rules(blocks):
-    gaps = blocks.weights.mT @ np.linalg.solve(blocks.pivot, blocks.weights)
+    gaps = blocks.mixing.mT @ np.linalg.solve(blocks.pivot, blocks.mixing)
     return np.asarray(blocks.gauss), np.asarray(blocks.gauss + gaps)
 
 
