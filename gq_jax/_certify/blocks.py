@@ -1,7 +1,7 @@
 """Refinement in which a block of forms shares one Krylov space, and the first helps the rest.
 
 Each piece of work is a program of its own. Under `jit` they join into one. On concrete arrays
-Python calls them in turn, and so takes a Ctrl-C after any product.
+Python calls them in turn, and so takes a Ctrl-C about once a second.
 """
 
 from functools import partial
@@ -14,7 +14,7 @@ from jax import lax
 from jaxtyping import Array, Bool, Int
 
 from .._core import limits
-from .._core.control import map_each, only_if, repeat_while
+from .._core.control import loop_again, map_each, only_if, repeat_while
 from .._core.mesh import varying_like
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
@@ -111,11 +111,8 @@ def _solved(
     work = Refinement.of(task, op, items, accurate=task.settings.follow_up == "residuals")
 
     def one_round(now: Progress, kept: _Kept | None) -> tuple:
-        def step(block: Block, kept: _Kept | None) -> tuple:
-            again, block = _step(work, lesson, now, block)
-            return again, block, kept and _keep(kept, block)
-
-        block, kept = repeat_while(step, np.True_, _first_block(now.last.residual), kept)
+        steps = partial(_stretch, work, lesson, now)
+        block, kept = repeat_while(steps, np.True_, _first_block(now.last.residual), kept)
         return *_certified(work, now, block), kept
 
     now, kept = repeat_while(one_round, *_begin(work), kept)
@@ -128,7 +125,22 @@ def _begin(work: Refinement) -> tuple[Bool[Array, ""], Progress]:
     return work.is_open(now).any(), now
 
 
-@jax.jit
+@partial(jax.jit, donate_argnums=4)
+def _stretch(
+    work: Refinement, lesson: _Lesson | None, now: Progress, block: Block, kept: _Kept | None
+) -> tuple[Bool[Array, ""], Block, _Kept | None]:
+    """Some steps in one program, which reuses its memory, and whether more are wanted."""
+    blocks = work.task.settings.blocks
+    assert blocks is not None
+
+    def step(_: Array, old: Block, kept: _Kept | None, left: Array) -> tuple:
+        again, new = _step(work, lesson, now, old)
+        return again & (left > 1), again, new, kept and _keep(kept, new), left - 1
+
+    start = (jnp.asarray(True), jnp.asarray(True), block, kept, jnp.asarray(blocks.stretch))
+    return loop_again(step, *varying_like(start, work))[:3]
+
+
 def _step(
     work: Refinement, lesson: _Lesson | None, now: Progress, old: Block
 ) -> tuple[Bool[Array, ""], Block]:
@@ -178,7 +190,6 @@ def _nothing_kept(n: int, rank: int, dtype: np.dtype) -> _Kept:
     return _Kept(jnp.zeros((n, rank), dtype), jnp.zeros((n, rank), dtype), jnp.zeros((), np.int32))
 
 
-@partial(jax.jit, donate_argnums=0)
 def _keep(kept: _Kept, block: Block) -> _Kept:
     width = block.directions.shape[1]
     taken = (kept.filled < kept.vectors.shape[1]) & block.sound

@@ -113,7 +113,7 @@ def logdet(
         result = of_one(op)
     else:
         shifts = inputs.cast(shifts, op.dtype).value
-        result = jax.vmap(of_shift)(shifts)
+        result = jax.vmap(of_shift)(jnp.asarray(shifts))
     result = forgiven(result, rtol is None, op.size, forgiven_width(op, rtol, shifts))
     report_forms(result, op, throw, shifts, remedies=_LOGDET_REMEDIES)
     return result

@@ -23,6 +23,7 @@ class Blocks(NamedTuple):
 
     width: int  # the most columns in one block
     rank: int  # the most directions of the first block that are kept for the later ones
+    stretch: int  # the steps after which a concrete call returns to Python
 
 
 class Settings(NamedTuple):

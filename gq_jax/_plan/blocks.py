@@ -35,9 +35,10 @@ def blocks_for(facts: Facts, question: Question, steps: float | None) -> Blocks 
     affordable = facts.operations / (4 * n)  # a deflation, which runs faster, then takes as long
     fitting = limits.DEFLATION_BYTES // (2 * n * facts.itemsize)
     rank = min(affordable, fitting, n // limits.ROWS_PER_KEPT, limits.DEFLATION_RANK)
-    return Blocks(width, int(rank))
+    stretch = limits.STRETCH_COST / step_cost(facts, width)
+    return Blocks(width, int(rank), max(_rounded_down(stretch), 1))
 
 
 def _rounded_down(width: float) -> int:
-    """A power of two, so that batches of the usual sizes divide evenly."""
+    """A power of two, so that batches divide evenly, and near sizes share a program."""
     return 1 << int(width).bit_length() >> 1

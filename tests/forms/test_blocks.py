@@ -185,7 +185,7 @@ def test_the_plan_keeps_blocks_for_costly_products_and_bounds_their_memory(monke
     assert blocks("sparse", 20_000, 8e8) is None
     assert blocks("function", 10**6, 2e7) is None  # a stencil
     for n in (10**4, 10**5, 10**6, 4 * 10**6):
-        width, rank = blocks("function", n, 1e5 * n)
+        width, rank, _ = blocks("function", n, 1e5 * n)
         assert width * n <= limits.WORK_ENTRIES and 16 * rank * n <= limits.DEFLATION_BYTES
 
 
