@@ -55,8 +55,8 @@ def kernel_forms(suite: Suite) -> Iterator[Row]:
     n, count, timed = suite.size((20_000, 64, 3), (200, 8, 2))
     points, vectors = np.random.default_rng(0).random((n, 2)), _normal(count, n)
     job, case = f"{count} forms", f"Matern 3/2 in the plane, n = {n:,}"
-    run = lambda: gq.bif(gq.kernel_operator(_matern, points, NOISE), vectors)
-    ours = best_of(run, 2, 10.0)
+    make = partial(gq.kernel_operator, _matern, points, NOISE)
+    ours = best_of(lambda: gq.bif(make(), vectors), 2)
     _require_sure(ours.result, case)
 
     points = jnp.asarray(points)
@@ -78,10 +78,16 @@ def kernel_forms(suite: Suite) -> Iterator[Row]:
         return made.seconds + iterating, rank, steps
 
     best, *rest = sorted(map(preconditioned, suite.size((15, 100, 500, 1000), (15,))))
-    note = [f"rank {best[1]:,}, {_passes(ours.result, best[2])}"]
-    note += [f"rank {rank:,} {format_seconds(seconds)}" for seconds, rank, _ in rest]
-    peer = "pivoted-Cholesky CG, scaled"
-    yield Row(job, case, ours.seconds, peer, best[0], "; ".join(note), ours.first_seconds)
+    seconds, rank, steps = best
+    slower = "; ".join(f"rank {rank:,} {format_seconds(seconds)}" for seconds, rank, _ in rest)
+    peer, note = f"pivoted-Cholesky CG of rank {rank:,}, scaled", _passes(ours.result, steps)
+    yield Row(job, case, ours.seconds, peer, seconds, f"{note}; {slower}", ours.first_seconds)
+
+    helped = best_of(lambda: gq.bif(gq.precondition(make(), "low_rank", rank=rank), vectors), 2)
+    _require_sure(helped.result, case)
+    require_close(helped.result.value, ours.result.value, 2 * RTOL, case)
+    job, note = f"{job}, with low_rank of that rank", _passes(helped.result, steps)
+    yield Row(job, case, helped.seconds, peer, seconds, note, helped.first_seconds)
 
 
 def _small_network(suite: Suite, dtype: Any) -> tuple[Network, str]:
@@ -118,11 +124,11 @@ def gauss_newton_forms(suite: Suite) -> Iterator[Row]:
     yield Row(f"{count} forms", case, ours.seconds, peer, seconds, note, ours.first_seconds)
 
 
-def _covariances(network: Network, inputs: int) -> Any:
+def _covariances(network: Network, inputs: int, rtol: float = 0.01) -> Any:
     """A job that goes from the network to the covariance of each input's logits."""
     product, jacobians = network.gauss_newton(), jax.jit(network.jacobians)
     images = network.held_out[:inputs]
-    return lambda: gq.inverse_gram(_precision(network, product), jacobians(images), rtol=0.01)
+    return lambda: gq.inverse_gram(_precision(network, product), jacobians(images), rtol=rtol)
 
 
 def _woodbury(network: Network, images: jax.Array) -> jax.Array:
@@ -148,21 +154,27 @@ def logit_covariances(suite: Suite) -> Iterator[Row]:
     yield Row(job, case, ours.seconds, peer, theirs.seconds, "", ours.first_seconds)
 
 
-def large_network(suite: Suite) -> Iterator[Row]:
-    """The same where the Jacobian would take 20 GB. CG's steps are counted for one input."""
-    network = trained(*suite.size(((280, 280), 5000), ((4,), 20)), np.float32)
+def _large(suite: Suite, dtype: Any, rtol: float) -> Row:
+    network = trained(*suite.size(((280, 280), 5000), ((4,), 20)), dtype)
     inputs, case = suite.size(20, 2), _described(network)
-    ours = best_of(_covariances(network, inputs), 1)
+    ours = best_of(_covariances(network, inputs, rtol), 1)
     _require_sure(ours.result, case)
 
     multiply = jax.jit(_with_prior(network, network.gauss_newton()))
     vectors = network.jacobians(network.held_out[:inputs]).reshape(inputs * CLASSES, -1)
     variances = np.diagonal(ours.result.value[0])
-    steps = products.fewest_steps(multiply, vectors[:CLASSES], variances, 0.01)
+    steps = products.fewest_steps(multiply, vectors[:CLASSES], variances, rtol)
     peer, seconds, others = _fastest(multiply, vectors, steps, 2)
-    job = f"covariances of {CLASSES} logits, {inputs} inputs, to 1%"
+    job = f"covariances of {CLASSES} logits, {inputs} inputs, to {rtol:.0%}"
     note = f"at most {_passes(ours.result, steps)}; {others}"
-    yield Row(job, case, ours.seconds, peer, seconds, note, ours.first_seconds)
+    return Row(job, case, ours.seconds, peer, seconds, note, ours.first_seconds)
+
+
+def large_network(suite: Suite) -> Iterator[Row]:
+    """The same where the Jacobian would take 20 GB or more. float32 cannot certify 1% here."""
+    yield _large(suite, np.float32, 0.05)
+    if not suite.quick:
+        yield _large(suite, np.float64, 0.01)
 
 
 def ridges(suite: Suite) -> Iterator[Row]:

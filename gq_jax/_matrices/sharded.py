@@ -17,7 +17,7 @@ import scipy.sparse
 from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
-from .._core.host import is_traced
+from .._core.host import is_traced, under_jit
 from .._core.mesh import accelerator_forced, on_each_device, shard_batch, varying_axes
 from .._core.reductions import matmul
 from .._inputs import joined
@@ -171,4 +171,6 @@ def examining(matrix: Any) -> contextlib.AbstractContextManager[Any]:
     sharded = isinstance(matrix, Matrix) and matrix.sharded
     if sharded or varying_axes([leaf for leaf in jax.tree.leaves(matrix) if is_traced(leaf)]):
         return contextlib.nullcontext()
+    if isinstance(matrix, Matrix) and matrix.products_only and not under_jit():
+        return contextlib.nullcontext()  # or each operation of a function would compile alone
     return jax.ensure_compile_time_eval()

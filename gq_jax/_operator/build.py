@@ -15,6 +15,7 @@ from .._core.status import Status, report, warn
 from .._matrices.convert import as_matrix, is_function
 from .._matrices.features import feature_matrix
 from .._matrices.kernel_input import kernel_matrix
+from .._matrices.matrix import Matrix
 from .._matrices.perturbation import warn_if_indefinite
 from .._matrices.sharded import examining
 from .operator import Operator, placed
@@ -183,11 +184,9 @@ def build(
     if old is not None and lambda_min is None and lambda_max is None and _is_zero(ridge):
         if old.searched or effort != "estimate":
             return old
-    # A function is traced as it stands, since folding its constants would hide their dtypes.
-    made = as_matrix(A, size, like) if old is None and is_function(A) else None
+    matrix, unchecked = _matrix_of(A, size, like) if old is None else (old.matrix, False)
     # Concrete inputs are examined on the host even when the caller is being traced.
-    with examining(A if old is None else old.matrix):
-        matrix, unchecked = (old.matrix, False) if old else made or as_matrix(A, size, like)
+    with examining(matrix):
         given = inputs.as_diagonal(ridge, matrix.size, "ridge", "row", matrix.tree)
         given = inputs.as_nonnegative(given, "ridge")
         has_ridge = is_traced(given) or bool(np.all(given > 0))
@@ -230,6 +229,14 @@ def build(
 
 def _is_zero(ridge: Any) -> bool:
     return isinstance(ridge, int | float | np.number) and ridge == 0
+
+
+def _matrix_of(A: Any, size: int | None, like: Any) -> tuple[Matrix, bool]:
+    """A function is traced as it stands, since folding its constants would hide their dtypes."""
+    if is_function(A):
+        return as_matrix(A, size, like)
+    with examining(A):
+        return as_matrix(A, size, like)
 
 
 def _denies(lambda_min: Any, ridge: Any) -> bool:
