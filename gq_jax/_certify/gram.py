@@ -7,13 +7,16 @@ product of two such errors in size. docs/proof.md derives the rounding. Vectors 
 
 import math
 from functools import partial
+from typing import Any
 
 import jax.numpy as jnp
 from jax import lax
-from jaxtyping import Array, Float
+from jaxtyping import Array, Bool, Float
 
+from .._core.host import numpy_unless_traced
 from .._core.interval import Interval
 from .._core.reductions import matmul
+from .._core.scaling import epsilon
 from .._matrices.sliced import Product
 from .residual import Residual, residual_of
 from .rounding import (
@@ -43,7 +46,7 @@ def enclose_gram(evidence: Residual, errors: Float[Array, "blocks m"], unit: Arr
     size = jnp.abs(x)
 
     value = _inner_products(x, u) + _inner_products(r, x)
-    summing = unit_roundoff(x) * (_depth(x) + 4)  # with the sum of the two, and the ends
+    summing = unit_roundoff(x) * (_depth(x) + 6)  # with the sum of the two, the ends and `x_low`
     lengths = jnp.sqrt(rough_sums(x * x)[0] + 2 * n * tiny(x))
     rounding = allowance(
         residual=_at_most(r_error, size),
@@ -63,6 +66,30 @@ def enclose_gram(evidence: Residual, errors: Float[Array, "blocks m"], unit: Arr
     lower = jnp.fmax(lower, lower.mT)
     upper = jnp.fmin(upper, upper.mT)
     return Interval(lower, upper, (value + value.mT) / 2)
+
+
+def entry_scales(lower: Any) -> Any:
+    """`sqrt(G_ii G_jj)` or less, which is what the tolerance is relative to."""
+    xp = numpy_unless_traced(lower)
+    roots = xp.sqrt(xp.maximum(xp.diagonal(lower, axis1=-2, axis2=-1), 0))
+    return roots[..., :, None] * roots[..., None, :]
+
+
+def with_semidefinite_value(found: Interval, lost: Bool[Array, "blocks m m"]) -> Interval:
+    """The value with its least eigenvalues raised clear of zero, and bounds that still hold it.
+
+    This is done with a unit diagonal, so that small rows are not lost beside large ones.
+    """
+    m = found.value.shape[-1]
+    scales = entry_scales(jnp.where(lost, 0, found.value))
+    counts = (scales > 0) & ~lost
+    identity = jnp.eye(m, dtype=scales.dtype)[None]
+    unit = jnp.where(counts, found.value / jnp.where(counts, scales, 1), identity)
+    values, vectors = jnp.linalg.eigh(unit)
+    clear = 4 * epsilon(unit) * (m**0.5 + values[:, -1:])
+    raised = matmul(vectors * jnp.maximum(clear - values, 0)[:, None], vectors.mT)
+    value = jnp.where(counts, found.value + scales * (raised + raised.mT) / 2, 0)
+    return Interval(jnp.minimum(found.lower, value), jnp.maximum(found.upper, value), value)
 
 
 def _by_energy(y: Product, most: Squares, rest: Squares) -> Squares:

@@ -1,4 +1,4 @@
-"""Bounds on a posterior's variance, `prior - k^T A^-1 k`, and on its mean, `k^T A^-1 y`.
+"""Bounds on a posterior's variance, `prior - k^T A^-1 k`, its mean, `k^T A^-1 y`, and their kin.
 
 A is a semidefinite kernel matrix plus the noise D, so D is its floor. The residuals are those of
 the exact kernel at the caller's own points, so no eigenvalue has to allow for the entries' errors.
@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 from jaxtyping import Array
 
 from .._core.host import namespace
+from .._core.interval import Interval
 from .residual import Enclosure, Residual, Rows, Values, energy_terms, residual_of
 from .rounding import (
     allowance,
@@ -148,3 +149,58 @@ def mean_by_residual(
         underflow=8 * n * tiny(k),
     )
     return value, rounded_up(radius)
+
+
+def difference(exact: Array, error: Any, part: Interval) -> Interval:
+    """A number that is known to within `error` or its own rounding, less an interval."""
+    slack = lambda end: allowance(
+        given=rounded_up(error),
+        subtraction=4 * unit_roundoff(exact) * (abs(exact) + abs(end)),
+        underflow=4 * tiny(exact),
+    )
+    lower = (exact - part.upper) - slack(part.upper)
+    upper = (exact - part.lower) + slack(part.lower)
+    return Interval(lower, upper, exact - part.value)
+
+
+def left_out(
+    form: Interval, misfit: Interval, noise: Array, targets: Array
+) -> tuple[Interval, Interval]:
+    """The variance and the means at each training point, given all the others.
+
+    With `b = noise_i e_i`, `form` is `b^T A^-1 b`, and `misfit` is `b^T A^-1 y` for each column y
+    (Rasmussen and Williams 2006, equation 5.12).
+    """
+    xp = namespace(form)
+    slack = allowance(division=8 * unit_roundoff(noise))
+    least = noise / form.upper * (1 - slack)
+    most = xp.where(form.lower > 0, noise / form.lower * (1 + slack), xp.inf)
+    ratio = Interval(least, most, noise / form.value)
+    negated = difference(noise, 0, Interval(*(noise * end for end in ratio)))
+    variance = Interval(xp.maximum(-negated.upper, 0), -negated.lower, -negated.value)
+
+    least, most, usual = (end[:, None] for end in ratio)
+    lower = misfit.lower * xp.where(misfit.lower < 0, most, least)
+    upper = misfit.upper * xp.where(misfit.upper > 0, most, least)
+    return variance, difference(targets, 0, Interval(lower, upper, misfit.value * usual))
+
+
+def logdet_radius(share: Array, trace: Array, weighted: Any, n: int) -> Array:
+    """How far the log-determinant of A is from that of a factor, whose product is `A + E`.
+
+    The difference is the sum of `log(1 - e)` over the eigenvalues e of `Z E`, where Z inverts the
+    factor. The noise is a floor under A, so `1 - e` is at least `1 / (2 trace)`.
+
+    Args:
+        share: no entry of E is above this times `sqrt(A_ii A_jj)`.
+        trace: that of `D^-1 A`, which has n rows.
+        weighted: the sum of `|Z_ij| sqrt(A_ii A_jj)`, or infinity if that is not known.
+    """
+    xp = namespace(share)
+    moved = share * trace
+    length = xp.fmin(share * weighted, xp.where(moved < 1, moved / (1 - moved), xp.inf))  # of e
+    radius = allowance(
+        first_order=xp.fmin(share * weighted, n**0.5 * length),
+        second_order=(1 + xp.log(2 * trace)) * length**2,
+    )
+    return rounded_up(radius)

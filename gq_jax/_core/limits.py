@@ -100,6 +100,8 @@ TILED_ROWS_ACCELERATOR = 8192  # the same, where only a kernel function gains by
 INVERSE_ROWS = 8192  # a kernel that is formed only to be inverted: half a GiB and some seconds
 ELIMINATION_ENTRIES = 0.02  # products read this many entries times n**3 while one elimination runs
 FREE_ENTRIES = 1e7  # and this many before an elimination has begun
+DOWN_UP_PROPOSALS = (256, 8192)  # for each step, at a large k and a small: more would take hours
+SAMPLED_SHARE = 16  # stochastic greedy that draws each item more often keeps a factor of them all
 GRAM_TERMS = 2**24  # a Gram matrix that bounds the norm of features: about a millisecond
 
 # Exact samples.
@@ -112,6 +114,7 @@ START_ROWS = 4096  # a larger kernel's eigenvectors cost more than a whole defau
 GP_FACTORED_ROWS = 2048  # a smaller covariance is factored sooner than a basis is found and tried
 GP_KEPT_ROWS = 12288  # a larger factor, with the copies made on the way, takes over 4 GiB
 GP_TRACED_ROWS = 6144  # a traced posterior sets a factor's memory aside, even if it goes unused
+GP_LIKELIHOOD_ROWS = 6144  # a larger covariance's inverse, for a gradient, takes over 2 GiB in all
 GP_FIRST_RANK = 256  # enough pivots to see whether a kernel's residual decays, at little cost
 GP_GREATEST_RANK = 1024  # past this, the pivots, which go one at a time, take minutes
 GP_ROWS_PER_RANK = 8  # a basis with fewer costs as much for each test point as a factor does
@@ -119,6 +122,7 @@ GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
+GP_NEIGHBOURS = (64, 256, 1024)  # tried in turn: each is compiled, and more cost a step's time
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split
 
 # The fronts of a sparse factor, with costs in the same unit.

@@ -13,10 +13,14 @@ from .._schur.choose import as_kernel, choose_backend
 RULES = ("metropolis", "gibbs")
 
 
-def backend_and_size(L: Any, k: Any, rule: str) -> tuple[Backend, int | None]:
+def backend_and_size(
+    L: Any, k: Any, rule: str, rules: tuple[str, ...] = RULES
+) -> tuple[Backend, int | None]:
     """The backend for a chain of size k, or of free size, and the checked k."""
-    if not isinstance(rule, str) or rule not in RULES:
-        raise ValueError(f"rule must be one of {RULES}, but is {rule!r}.")
+    if not isinstance(rule, str) or rule not in rules:
+        raise ValueError(f"rule must be one of {rules}, but is {rule!r}.")
+    if rule == "down_up" and k is None:
+        raise ValueError("rule='down_up' samples sets of one size. Pass k, or leave rule out.")
     kernel = as_kernel(L)
     k = None if k is None else inputs.as_count(k, "k", most=kernel.op.size)
     return choose_backend(kernel, k), k

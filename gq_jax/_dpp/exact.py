@@ -23,13 +23,12 @@ from .._schur.arguments import rank_error
 from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
 from .._schur.masked import MaskedBackend
+from .._schur.results import OPEN_SHARE
 from . import eigensystem, factorisation, spectral, sweep
 from .arguments import one_key
 from .moves import fine_uniforms
 from .results import Conditions, Draw, ExactSample
 from .start import default_num_steps
-
-OPEN_SHARE = 0.05
 
 
 def sample_exact(
@@ -89,8 +88,9 @@ def sample_exact(
     if method is None:
         raise ValueError(
             f"A kernel of {n:,} items that is known only by its entries or its products is too "
-            "large to store, and an exact sweep would take too many products. Use the chain, "
-            "gq.dpp.sample, or pass features to gq.feature_operator with a scalar ridge."
+            "large to store, and an exact sweep would take too many products. For k items use "
+            "gq.dpp.sample(key, L, k=k, rule='down_up'), which takes about 20 k steps. For a free "
+            "size use gq.dpp.sample, or pass features to gq.feature_operator with a scalar ridge."
         )
     given = Conditions(inside, ~inside & ~outside)
     most = inputs.most_members(include, inside)
@@ -111,16 +111,19 @@ def _method(kernel: Kernel, k: int | None, count: int, traced: bool) -> Sampling
     return sampling_method(facts_of(kernel.op), k, count, traced, likely_size)
 
 
-def exact_start(
-    key: Array, kernel: Kernel, k: int | None, count: int, mesh: Mesh | None
-) -> Draw | None:
-    """Exact draws for chains to start from, or None if those cost more than mixing would."""
-    n = kernel.op.size
+def start_method(key: Array, kernel: Kernel, k: int | None, count: int) -> SamplingMethod | None:
+    """How to draw exact starts for chains, or None if those cost more than mixing would."""
     method = _method(kernel, k, count, is_traced(key, kernel))
-    steps = default_num_steps(n, k)
-    if method is None or not is_cheaper_than_mixing(facts_of(kernel.op), method, k, steps):
-        return None
-    nobody: Any = np.zeros(n, bool)
+    steps = default_num_steps(kernel.op.size, k)
+    is_cheap = method and is_cheaper_than_mixing(facts_of(kernel.op), method, k, steps)
+    return method if is_cheap else None
+
+
+def exact_start(
+    method: SamplingMethod, key: Array, kernel: Kernel, k: int | None, count: int, mesh: Mesh | None
+) -> Draw:
+    """Exact draws for chains to start from."""
+    nobody: Any = np.zeros(kernel.op.size, bool)
     return draw(method, key, kernel, k, count, Conditions(nobody, ~nobody), 0, mesh)
 
 

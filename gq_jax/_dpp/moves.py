@@ -24,6 +24,7 @@ class ChainState(NamedTuple):
     work: tuple[Work, ...]
     size: Int[Array, ""]
     order: Int[Array, " n"] | None  # for random swaps: the members first, so a proposal is O(1)
+    credit: Any = None  # for the down-up walk: the batches of proposals that it may still take
 
     @property
     def mask(self) -> Bool[Array, " n"]:

@@ -19,6 +19,7 @@ class Checkpoint(eqx.Module):
     mask: Bool[Array, "*chains n"]
     step: Int[Array, ""]
     _order: Int[Array, "*chains n"] | None = None
+    _walks: bool = eqx.field(static=True, default=False)  # it is the down-up walk's
 
 
 class Replay(Decisions):
@@ -42,11 +43,14 @@ class Sample(Replay):
         sizes: the set's size at each draw, in ArviZ's shape (chains, draws), even for one chain.
         samples: the set at each draw, if `thin` was given.
         state: pass it as `init`, with the same key, to go on as one long run would.
+        total_variation: a proved bound on the distance between the law of the last set and the
+            DPP, if no decision was open. It is zero from an exact start, and one if none is known.
     """
 
     sizes: Int[Array, "chains draws"]
     samples: Bool[Array, "*chains draws n"] | None
     state: Checkpoint
+    total_variation: Float[Array, "*chains"]
 
 
 class Info(eqx.Module):

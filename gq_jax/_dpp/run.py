@@ -1,5 +1,6 @@
 """Whole chains, each one compiled program whose memory does not grow with its length."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -15,6 +16,7 @@ from .._schur.backend import Backend
 from .._schur.compare import Decision, Statistics
 from .._schur.lookahead import block_length
 from .._schur.native import natively
+from . import down_up
 from .flip import flip, flip_block
 from .moves import STAY, ChainState, odds_of, propose, state_at
 from .swap import swap
@@ -40,7 +42,7 @@ class Record(NamedTuple):
 
     stats: Statistics
     mask: Bool[Array, " n"]
-    order: Int[Array, " n"] | None
+    order: Int[Array, " n"] | None  # for the down-up walk, only the k members
     sizes: Int[Array, " draws+1"]
     samples: Bool[Array, "draws+1 n"] | None
 
@@ -94,28 +96,27 @@ def sample_one(
 ) -> Record:
     """Run a stretch of random moves, and write the draws that fall in it."""
 
+    walks = rule == "down_up"
+
     def loop(
-        backend: Backend, current: ChainState, key: Array, record: Record, schedule: Schedule
+        backend: Backend, current: ChainState, key: Array, record: Record, given: tuple
     ) -> Record:
+        schedule, table = given
         spare = record.sizes.shape[0] - 1
 
         def block(index: Array, carry: tuple) -> tuple:
-            base = index * BLOCK
-            dtype = backend.kernel.op.dtype
-            moves, uniforms = propose(
-                jax.random.fold_in(key, index), BLOCK, schedule.items, k, dtype
-            )
-            odds = odds_of(uniforms, rule)
-            end = jnp.minimum(schedule.stop, base + BLOCK)
+            if walks:
+                advance = partial(_walk, backend, table, key, schedule.limit)
+            else:
+                advance = _block_of_moves(backend, key, index, schedule, k, rule)
+            end = jnp.minimum(schedule.stop, (index + 1) * BLOCK)
 
             def to_next_draw(
                 t: Array, progress: Progress, sizes: Array, samples: Array | None
             ) -> tuple:
                 draw = jnp.maximum(t - schedule.origin, 0) // schedule.thin
                 until = jnp.minimum(end, schedule.origin + (draw + 1) * schedule.thin)
-                progress = make_moves(
-                    backend, progress, moves, odds, t - base, until - base, schedule.limit
-                )
+                progress = advance(progress, t, until)
                 # A draw is written again and again until its last step has been made.
                 write = lambda table, row: lax.dynamic_update_index_in_dim(
                     table, row, jnp.minimum(draw, spare), 0
@@ -130,8 +131,43 @@ def sample_one(
         _, (current, stats), sizes, samples = carry
         return Record(stats, current.mask, current.order, sizes, samples)
 
-    current = state_at(backend, record.mask, k is not None, record.order)
-    return natively(backend, loop, current, key, record, schedule)
+    current = state_at(backend, record.mask, k is not None and not walks, record.order)
+    if k and walks:
+        current = current._replace(credit=jnp.asarray(down_up.patience(k)[1], np.int32))
+    table = down_up.table_of(backend.kernel) if walks else None
+    return natively(backend, loop, current, key, record, (schedule, table))
+
+
+def _block_of_moves(
+    backend: Backend, key: Array, index: Array, schedule: Schedule, k: int | None, rule: str
+) -> Callable[[Progress, Array, Array], Progress]:
+    """A function that makes some steps of this block, whose random numbers are drawn at once."""
+    dtype = backend.kernel.op.dtype
+    moves, uniforms = propose(jax.random.fold_in(key, index), BLOCK, schedule.items, k, dtype)
+    odds = odds_of(uniforms, rule)
+    base = index * BLOCK
+    return lambda progress, first, last: make_moves(
+        backend, progress, moves, odds, first - base, last - base, schedule.limit
+    )
+
+
+def _walk(
+    backend: Backend,
+    table: down_up.Table,
+    key: Array,
+    limit: Array,
+    progress: Progress,
+    first: Array,
+    last: Array,
+) -> Progress:
+    """Steps `first` to `last - 1` of the down-up walk. A fault ends it."""
+
+    def one(t: Array, current: ChainState, stats: Statistics) -> tuple:
+        current, decision = down_up.step(backend, table, current, jax.random.fold_in(key, t), limit)
+        return t + 1, current, stats.add(decision)
+
+    goes_on = lambda t, _, stats: (t < last) & (stats.fault == 0)
+    return loop_while(goes_on, one, first, *progress)[1:]
 
 
 def move(

@@ -19,21 +19,24 @@ from .._core.host import is_traced
 from .._core.mesh import shard_batch, varying_axes
 from .._core.padding import cropped, padded
 from .._core.progress import stretches
-from .._core.status import Status, first_fault, report, warn
+from .._core.status import Status, first_fault, report
 from .._gql.arguments import batch_mesh
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend
 from .._schur.choose import choose_backend, padded_kernel, run_on
 from .._schur.compare import Statistics
-from .arguments import backend_and_size, checked_mask, one_key
-from .exact import OPEN_SHARE, exact_start, status_of, warn_if_in_doubt
+from . import down_up
+from .arguments import RULES, backend_and_size, checked_mask, one_key
+from .exact import exact_start, start_method, status_of, warn_if_in_doubt
 from .moves import members_first
+from .reporting import refuse_near_rank, warn_if_open, warn_if_stuck, warn_if_unproved
 from .results import Checkpoint, Draw, Sample, replay_fields
 from .run import BLOCK, Record, Schedule, sample_one
 from .start import default_num_steps, independent_set
 
 _TRACE = 256  # draws of the set's size, when no thinning is asked for, and a short run
 _LAST_STEP = 2**30 - BLOCK
+_RULES = (*RULES, "down_up")
 
 
 def sample(
@@ -43,7 +46,7 @@ def sample(
     num_steps: int | None = None,
     num_chains: int | None = None,
     init: Any = None,
-    rule: str = "metropolis",
+    rule: str | None = None,
     *,
     burn_in: int = 0,
     thin: int | None = None,
@@ -54,19 +57,22 @@ def sample(
     """Draw a set Y with probability proportional to `det(L_Y)`, by a Markov chain.
 
     With no `init` and no `num_steps` the chain starts from an exact draw, wherever that is
-    affordable, and so has the exact law at every step. From any other start it has that law only in
-    the limit of many steps. Every move is the one that exact arithmetic would make.
+    affordable, and so has the exact law at every step. Where it is not, a k-DPP takes the down-up
+    walk to within 1e-3 of the law. Any other chain has that law only in the limit of many steps.
+    Every move is the one that exact arithmetic would make.
 
     Args:
         key: a random key, such as `jax.random.key(0)`.
         L: a positive semidefinite kernel: an operator, or anything that `as_operator` takes.
         k: the size of the set for a k-DPP, which moves by swaps. None adds and removes items.
         num_steps: all the steps, burn-in included. The default is about `3 n (log n + 2)` after
-            the burn-in, or 256 from an exact draw if there is no `burn_in` and no `thin`.
+            the burn-in, or 256 from an exact draw if there is no `burn_in` and no `thin`. For
+            the down-up walk it is about `25 k`.
         num_chains: run this many chains, along a leading axis of the result.
         init: a mask or indices, for all chains or for each, or the `state` of an earlier result.
             Short of an exact draw, the default is the empty set, or k independent random items.
-        rule: "metropolis" or "gibbs".
+        rule: "metropolis", "gibbs", or with k, "down_up", which makes its own start. The default
+            is "metropolis", except as said above, and for going on from a down-up walk.
         burn_in: steps before the first draw.
         thin: keep the set every `thin` steps, in `samples`.
         progress: show a progress bar. It needs tqdm, and cannot be used under `jit`.
@@ -75,13 +81,15 @@ def sample(
 
     Returns:
         The last `mask` and `indices`, `samples` and `sizes` along the way, `acceptance`,
-        `products_per_step`, `open_decisions`, `status`, and a `state` to go on from.
+        `products_per_step`, `open_decisions`, `total_variation`, `status`, and a `state` to go on from.
 
     Raises:
-        ValueError: if k is above the kernel's rank, or the kernel proves not to be semidefinite.
+        ValueError: if k is above the kernel's rank, or for the down-up walk too near it, or if the
+            kernel proves not to be semidefinite.
 
     Source:
         Li, Sra and Jegelka (2016), Algorithms 3 and 6.
+        The down-up walk is that of Anari, Liu, Oveis Gharan and Vinzant (2019).
 
     Example:
         ```python
@@ -91,7 +99,7 @@ def sample(
         ```
     """
     key = one_key(key, "chains pass num_chains")
-    backend, k = backend_and_size(L, k, rule)
+    backend, k = backend_and_size(L, k, "metropolis" if rule is None else rule, _RULES)
     mesh = batch_mesh(backend.kernel.op, mesh)
     begun = getattr(init, "mask", init) if is_traced(init) else None
     if is_traced(key, backend, begun) and varying_axes(key, backend, begun):
@@ -100,15 +108,21 @@ def sample(
     limit = decision_limit(backend, max_steps)
     burn_in = inputs.as_count(burn_in, "burn_in", most=_LAST_STEP)
     by_default = init is None and num_steps is None
+    start = _given_start(init, n, k)
+    batch = _chain_axis(start, num_chains)
+    count = batch[0] if batch else 1
+    wants_exact = by_default and rule != "down_up"
+    method = start_method(key, backend.kernel, k, count) if wants_exact else None
+    rule = _rule_for(rule, k, start, by_default and method is None)
+    walks = rule == "down_up"
     length = default_num_steps(n, k)
+    length = down_up.default_num_steps(backend.kernel, k) if k and walks else length
+    is_full_length = num_steps is None
     num_steps = burn_in + length if num_steps is None else num_steps
     num_steps = inputs.as_count(
         num_steps, "num_steps (with burn-in)", least=burn_in, most=_LAST_STEP
     )
     thin = None if thin is None else inputs.as_count(thin, "thin", least=1, most=_LAST_STEP)
-    start = _given_start(init, n, k)
-    batch = _chain_axis(start, num_chains)
-    count = batch[0] if batch else 1
     if count * n * (1 if thin is None else (num_steps - burn_in) // thin + 1) > limits.RESULT_BYTES:
         raise ValueError(
             f"The samples would take more than the limit of {limits.RESULT_BYTES // 2**30} GiB of "
@@ -118,7 +132,7 @@ def sample(
         raise ValueError(
             "A chain's steps are limited to 2**30. Go on from its mask with a new key."
         )
-    exact = exact_start(_start_key(key), backend.kernel, k, count, mesh) if by_default else None
+    exact = exact_start(method, _start_key(key), backend.kernel, k, count, mesh) if method else None
     if exact is not None and not is_traced(exact) and np.any(status_of(exact, k)):
         exact = None  # the chain's own start reaches further into rounding, and names any fault
     short = exact is not None and not burn_in and thin is None
@@ -130,10 +144,12 @@ def sample(
     if kernel is not backend.kernel:
         backend = choose_backend(kernel, k)
         begin_at = _padded_starts(start, exact, kernel.op.size)
-    keys, record, mixed = _set_out(
-        backend, key, np.int32(n), *begin_at, k, count, draws if thin else _TRACE, bool(thin), mesh
-    )
-    if k is not None and not is_traced(record.mask) and np.asarray(record.stats.fault).any():
+    shapes = (k, count, draws if thin else _TRACE, bool(thin), mesh, walks)
+    keys, record, mixed = _set_out(backend, key, np.int32(n), *begin_at, *shapes)
+    entropy = None
+    if k and walks:
+        record, entropy = _walk_start(backend, key, record, start is None, k, n, limit, mesh)
+    elif k is not None and not is_traced(record.mask) and np.asarray(record.stats.fault).any():
         raise rank_error(k, int(np.asarray(record.mask).sum(axis=-1).max()))
 
     first = np.int32(0) if start is None else start.step
@@ -147,18 +163,22 @@ def sample(
         record = _advance(backend, keys, record, schedule, k, rule, mesh)
         if progress:
             jax.block_until_ready(record)
-    result = _as_sample(record, first, np.int32(num_steps) + extra, draws, batch)
+    if k and walks:
+        refuse_near_rank(record, k)
+    law = (mixed, entropy)
+    result = _as_sample(record, first, np.int32(num_steps) + extra, law, k, draws, batch)
     report(result.status)
     if backend.size > n:
-        mask, samples, order = (
-            cropped(a, n) for a in (result.mask, result.samples, result.state._order)
-        )
-        state = Checkpoint(mask, result.state.step, order)
+        mask, samples = (cropped(a, n) for a in (result.mask, result.samples))
+        order = result.state._order if walks else cropped(result.state._order, n)
+        state = dataclasses.replace(result.state, mask=mask, _order=order)
         result = dataclasses.replace(result, mask=mask, samples=samples, state=state)
     if not is_traced(result):
-        _warn_if_open(record.stats.open, num_steps)
-        if exact is None:
-            _warn_if_stuck(np.asarray(begun)[:, :n], record, num_steps, k)
+        warn_if_open(record.stats.open, num_steps)
+        if walks:
+            warn_if_unproved(result.total_variation, is_full_length)
+        elif exact is None:
+            warn_if_stuck(np.asarray(begun)[:, :n], record, num_steps, k)
         else:
             warn_if_in_doubt(jax.tree.map(np.asarray, exact))
     return result
@@ -167,27 +187,40 @@ def sample(
 _start_key = jax.jit(lambda key: jax.random.fold_in(key, 2**32 - 1))  # no chain has this number
 
 
-def _warn_if_stuck(begun: np.ndarray, record: Record, num_steps: int, k: int | None) -> None:
-    """Warn if every item was proposed many times, yet most members cannot have been replaced."""
-    n = begun.shape[-1]
-    accepted = np.sum(np.asarray(record.stats.answers, float))
-    sizes = np.asarray(record.mask).sum(axis=-1)
-    left = accepted if k is not None else (accepted - sizes.sum() + begun.sum()) / 2
-    if num_steps >= 8 * n and left < np.minimum(sizes, n - sizes).sum() / 2:
-        warn(
-            f"The chain accepted only {accepted / len(sizes):.3g} of its {num_steps} moves, too "
-            "few to replace its members, so it cannot have mixed. Use gq.dpp.sample_exact, leave "
-            "out init and num_steps, or run far longer."
-        )
+def _rule_for(rule: str | None, k: int | None, start: Checkpoint | None, must_mix: bool) -> str:
+    """The caller's rule, or the default. A set of no items has nothing to drop."""
+    if rule is None and (must_mix or (start is not None and start._walks)):
+        rule = "down_up"
+    return "metropolis" if rule is None or (rule == "down_up" and not k) else rule
 
 
-def _warn_if_open(counts: Array, num_steps: int) -> None:
-    if np.any(np.asarray(counts) > OPEN_SHARE * num_steps):
-        warn(
-            f"Over {OPEN_SHARE:.0%} of the moves were left to the best estimate, so the chain's "
-            "law is in doubt. Use float64, add a ridge, raise max_steps, or lower k. If init was "
-            "given, its determinant may be zero."
-        )
+def _walk_start(
+    backend: Backend,
+    key: Array,
+    record: Record,
+    is_empty: bool,
+    k: int,
+    n: int,
+    limit: Array,
+    mesh: Mesh | None,
+) -> tuple[Record, Array]:
+    """The record with its sets filled by the walk's own steps, and a bound on their entropies."""
+    if is_empty:
+        keys = _chain_keys(_start_key(key), len(record.mask))[:, 0]
+        schedule = Schedule(ZERO, np.int32(k), ZERO, np.int32(k), limit, np.int32(n))
+        filled = _advance(backend, keys, record, schedule, k, "down_up", mesh)
+        refuse_near_rank(filled, k)
+        record = filled._replace(stats=record.stats._replace(fault=filled.stats.fault))
+    return record, _entropies(backend, record.order, limit, mesh)
+
+
+@partial(jax.jit, static_argnums=3)
+def _entropies(backend: Backend, members: Array, limit: Array, mesh: Mesh | None) -> Array:
+    def of_chains(shared: tuple[Backend, Array], members: Array) -> Array:
+        backend, limit = shared
+        return each_chain(lambda some: run_on(backend, down_up.entropy_at, some, limit), members)
+
+    return shard_batch(mesh, of_chains, (backend, limit), members)
 
 
 def _given_start(init: Any, n: int, k: int | None) -> Checkpoint | None:
@@ -196,7 +229,7 @@ def _given_start(init: Any, n: int, k: int | None) -> Checkpoint | None:
     start: Any = init.state if isinstance(init, Sample) else init
     if not isinstance(start, Checkpoint):
         start = Checkpoint(start, cast(Any, np.int32(0)))
-    return Checkpoint(checked_mask(start.mask, n, k), start.step, start._order)
+    return dataclasses.replace(start, mask=checked_mask(start.mask, n, k))
 
 
 def _chain_axis(start: Checkpoint | None, num_chains: int | None) -> tuple[int, ...]:
@@ -213,11 +246,17 @@ def _padded_starts(start: Checkpoint | None, exact: Draw | None, size: int) -> t
     """The new items are in no set, and come last in the order of swaps."""
     if start is not None:
         order = None if start._order is None else padded(start._order, size, size - 1)
-        start = Checkpoint(padded(start.mask, size), start.step, order)
+        start = dataclasses.replace(start, mask=padded(start.mask, size), _order=order)
     return start, exact and exact._replace(mask=padded(exact.mask, size))
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9))
+@partial(jax.jit, static_argnums=1)
+def _chain_keys(key: Array, count: int) -> Array:
+    """For each chain, a key for its steps and one for its start."""
+    return jax.vmap(lambda c: jax.random.split(jax.random.fold_in(key, c)))(jnp.arange(count))
+
+
+@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9, 10))
 def _set_out(
     backend: Backend,
     key: Array,
@@ -229,13 +268,14 @@ def _set_out(
     draws: int,
     keep: bool,
     mesh: Mesh | None,
+    walks: bool,
 ) -> tuple[Array, Record, Array]:
     """Each chain's key, its record before the first step, and whether all begin at exact draws."""
     n = backend.size
-    keys = jax.vmap(lambda c: jax.random.split(jax.random.fold_in(key, c)))(jnp.arange(count))
+    keys = _chain_keys(key, count)
 
     def own_start(_: object | None = None) -> Array:
-        if k:
+        if k and not walks:
             return shard_batch(mesh, partial(_first_sets, k), (backend, items), keys[:, 1])
         return jnp.zeros((count, n), bool)
 
@@ -244,18 +284,23 @@ def _set_out(
         masks = jnp.broadcast_to(start.mask, (count, n))
     else:
         masks = own_start() if exact is None else only_if(~mixed, own_start, exact.mask)
-    order = None if start is None or k is None else start._order
-    if k is not None:
-        order = (
-            jax.vmap(members_first)(masks) if order is None else jnp.broadcast_to(order, (count, n))
-        )
-    short = False if k is None else masks.sum(axis=1) != k
+    order = None if k is None else _orders(start, masks, k, walks)
+    short = False if k is None or (walks and start is None) else masks.sum(axis=1) != k
     fault = jnp.broadcast_to(backend.kernel.fault, count)
     stats = jax.vmap(Statistics.empty)(first_fault(fault, short, Status.NOT_POSITIVE_DEFINITE))
     stats = stats if exact is None else stats._replace(open=exact.open)
     samples = jnp.zeros((count, draws + 1, n), bool) if keep else None
     sizes = jnp.zeros((count, draws + 1), np.int32)
     return keys[:, 0], Record(stats, masks, order, sizes, samples), mixed
+
+
+def _orders(start: Checkpoint | None, masks: Array, k: int, walks: bool) -> Array:
+    """Each chain's members, and for swaps the other items after them."""
+    length = k if walks else masks.shape[1]
+    if start is not None and start._order is not None and start._walks == walks:
+        return jnp.broadcast_to(start._order[..., :length], (len(masks), length))
+    members = lambda mask: jnp.nonzero(mask, size=k, fill_value=-1)[0].astype(np.int32)
+    return jax.vmap(members if walks else members_first)(masks)
 
 
 def _first_sets(k: int, shared: tuple[Backend, Array], keys: Array) -> Array:
@@ -295,13 +340,20 @@ def _run_chains(
     return each_chain(one, keys, record)
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jax.jit, static_argnums=(4, 5, 6))
 def _as_sample(
-    record: Record, first: Any, steps: Any, draws: int, batch: tuple[int, ...]
+    record: Record, first: Any, steps: Any, law: Any, k: int, draws: int, batch: tuple[int, ...]
 ) -> Sample:
+    """`law` says whether the starts were exact draws, and for a walk bounds their entropies."""
+    mixed, entropy = law
     sizes = record.sizes[:, :draws]
+    if entropy is None:
+        distance = jnp.where(mixed | (k == 0), 0.0, 1.0)
+    else:
+        distance = down_up.total_variation(entropy, k, steps)
+    distance = jnp.where(record.stats.fault == 0, distance, 1).astype(float).reshape(batch)
     record = record if batch else jax.tree.map(lambda a: a[0], record)
     samples = None if record.samples is None else record.samples[..., :draws, :]
-    state = Checkpoint(record.mask, first + steps, record.order)
+    state = Checkpoint(record.mask, first + steps, record.order, entropy is not None)
     fields = replay_fields(record.mask, record.stats, steps)
-    return Sample(*fields, sizes, samples, state)
+    return Sample(*fields, sizes, samples, state, distance)

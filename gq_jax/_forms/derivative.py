@@ -47,30 +47,31 @@ def solved(found: FormInterval, tolerance: tuple[Array, Array]) -> Array:
     return found.error <= atol + rtol * jnp.sqrt(jnp.maximum(found.lower, 0))
 
 
-def linear_solve(op: Operator, rhs: Groups) -> Groups:
+def linear_solve(op: Operator, rhs: Groups, max_steps: int | None = None) -> Groups:
     """`A^-1 rhs` to the square root of the working precision, as a linear map that transposes."""
     fixed = lax.stop_gradient(op)
 
     def solve(_: Callable[[Groups], Groups], rhs: Groups) -> Groups:
-        x = stages.run(Task(solved, keep_x=True, solving=True), fixed, _to_solve(op, rhs))[1]
+        problems = _to_solve(op, rhs, max_steps)
+        x = stages.run(Task(solved, keep_x=True, solving=True), fixed, problems)[1]
         assert x is not None
         return x.reshape(rhs.shape)
 
     return lax.custom_linear_solve(partial(multiply_rows, op), rhs, solve, symmetric=True)
 
 
-def shifted_solve(op: Operator, rhs: Groups) -> Groups:
+def shifted_solve(op: Operator, rhs: Groups, max_steps: int | None = None) -> Groups:
     """`linear_solve` for a call that is mapped over shifts. It does not transpose."""
     task = Task(solved, Settings(shifted=True), keep_x=True, solving=True)
-    x = answer(task, op, _to_solve(op, rhs))[1]
+    x = answer(task, op, _to_solve(op, rhs, max_steps))[1]
     assert x is not None
     return x.reshape(rhs.shape)
 
 
-def _to_solve(op: Operator, rhs: Groups) -> Problems:
+def _to_solve(op: Operator, rhs: Groups, max_steps: int | None) -> Problems:
     vectors = rhs.reshape(-1, 1, op.size)
     rtol = jnp.full(vectors.shape[0], epsilon(op) ** 0.5, op.dtype)
-    limit = jnp.full(vectors.shape[0], default_max_steps(op.size), np.int32)
+    limit = jnp.full(vectors.shape[0], max_steps or default_max_steps(op.size), np.int32)
     return Problems(vectors, (rtol, 0 * rtol), limit)
 
 

@@ -9,10 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.custom_derivatives import SymbolicZero
-from jaxtyping import Array, ArrayLike, Bool, Float
+from jaxtyping import Array, ArrayLike, Float
 
 from .._certify.check import check_pairs
-from .._certify.gram import Rows, Squares, enclose_gram
+from .._certify.gram import Rows, Squares, enclose_gram, entry_scales, with_semidefinite_value
 from .._certify.results import Bounds, Solution
 from .._certify.rounding import tiny
 from .._certify.system import evidence_of, system_of
@@ -20,7 +20,6 @@ from .._core import limits
 from .._core.batching import in_chunks
 from .._core.derivatives import change_in
 from .._core.host import detached, numpy_unless_traced
-from .._core.interval import Interval
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, power, rescale, rescale_interval
 from .._core.status import Status, code, lenient_status
@@ -93,7 +92,7 @@ def inverse_gram(
     options = {"max_steps": max_steps, "throw": False, "method": method}
     solution = solve(op, vectors, rtol=_tolerance_of_solves(op, rtol), **options)
     bounds = _gram(op, vectors, solution, rtol, forgiven)
-    report_forms(bounds, op, throw, rtol_that_holds=partial(rtol_reached, bounds, _scales))
+    report_forms(bounds, op, throw, rtol_that_holds=partial(rtol_reached, bounds, entry_scales))
     return bounds
 
 
@@ -105,13 +104,6 @@ def _tolerance_of_solves(op: Operator, rtol: Any) -> Any:
     with np.errstate(all="ignore"):
         rounding = epsilon(op) * xp.asarray(spectrum.backward_error) / xp.asarray(spectrum.lower)
     return xp.sqrt(0.4 * xp.fmax(rtol - 2 * rounding, rtol / 10))
-
-
-def _scales(lower: Any) -> Any:
-    """`sqrt(G_ii G_jj)` or less, which is what the tolerance is relative to."""
-    xp = numpy_unless_traced(lower)
-    roots = xp.sqrt(xp.maximum(xp.diagonal(lower, axis1=-2, axis2=-1), 0))
-    return roots[..., :, None] * roots[..., None, :]
 
 
 @partial(jax.jit, static_argnums=4)
@@ -153,7 +145,7 @@ def _entries(
     lost = (status >= code(Status.NOT_POSITIVE_DEFINITE)) | ~jnp.isfinite(found.value)
     vanishes = either(jnp.logical_or, (magnitude_bits(u) == 0).all(axis=2)) & ~lost
     found = jax.tree.map(lambda a: jnp.where(vanishes, 0, a), found)
-    lower, upper, value = _with_semidefinite_value(found, lost)
+    lower, upper, value = with_semidefinite_value(found, lost)
     units = either(jnp.add, scale) - e
     lower, upper = rescale_interval(lower, upper, units)
     lower = jnp.where(lost, -jnp.inf, lower)
@@ -161,30 +153,13 @@ def _entries(
     value = jnp.where(lost, jnp.nan, jnp.clip(rescale(value, units), lower, upper))
 
     width = upper - lower
-    scales = _scales(lower)
+    scales = entry_scales(lower)
     settled = width <= jnp.asarray(rtol).astype(op.dtype) * scales
     unsettled = jnp.where(status == code(Status.OK), code(Status.PRECISION_LIMIT), status)
     status = jnp.where(settled & (status < code(Status.BAD_SPECTRUM)), code(Status.OK), unsettled)
     status = lenient_status(status, width, forgiven * scales)
     status = jnp.where(lost & (status < code(Status.BAD_SPECTRUM)), code(Status.NONFINITE), status)
     return FormInterval(lower, upper, value, width, either(jnp.maximum, solution.steps), status)
-
-
-def _with_semidefinite_value(found: Interval, lost: Bool[Array, "blocks m m"]) -> Interval:
-    """The value with its least eigenvalues raised clear of zero, and bounds that still hold it.
-
-    This is done with a unit diagonal, so that small rows are not lost beside large ones.
-    """
-    m = found.value.shape[-1]
-    scales = _scales(jnp.where(lost, 0, found.value))
-    counts = (scales > 0) & ~lost
-    identity = jnp.eye(m, dtype=scales.dtype)[None]
-    unit = jnp.where(counts, found.value / jnp.where(counts, scales, 1), identity)
-    values, vectors = jnp.linalg.eigh(unit)
-    clear = 4 * epsilon(unit) * (m**0.5 + values[:, -1:])
-    raised = matmul(vectors * jnp.maximum(clear - values, 0)[:, None], vectors.mT)
-    value = jnp.where(counts, found.value + scales * (raised + raised.mT) / 2, 0)
-    return Interval(jnp.minimum(found.lower, value), jnp.maximum(found.upper, value), value)
 
 
 @jax.custom_jvp

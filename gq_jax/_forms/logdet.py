@@ -60,7 +60,8 @@ def logdet(
         op: an operator, or anything that `as_operator` takes.
         num_probes, confidence, throw: as for `trace_inverse`.
         rtol: the same, but measured against the size n, which does not depend on the scale.
-        max_steps: as for `function_form`. With it, `"auto"` keeps to the estimate.
+        max_steps: as for `function_form`. It caps a derivative's solves too. With it, `"auto"`
+            keeps to the estimate.
         method: `"direct"` for the `logdet` of `factor`, or `"gql"` for the estimate. `"auto"`
             takes the factor if it costs no more than some seconds.
         shifts: as for `bif`. Every field then has an entry for each. An estimate takes the same
@@ -90,24 +91,25 @@ def logdet(
         op, shifts = operator_to_shift(op, shifts)
     sampling = checked_sampling(num_probes, confidence)
     tolerance = checked_rtol(op, rtol)
-    steps = step_cap(max_steps)
+    max_steps = None if max_steps is None else step_cap(max_steps)
     count = 1 if shifts is None else np.size(shifts)
     question = ask(op, forms=count, method=method, limited=max_steps is not None)
 
     def of_one(op: Operator) -> Estimate:
         if (factored := factor_for_logdet(op, question, throw)) is not None:
-            return _without_sampling(factored.logdet(), tolerance * op.size)
-        return estimate_logdet(key, arguments.searched_operator(op), tolerance, steps, sampling)
+            return without_sampling(factored.logdet(), tolerance * op.size)
+        op = arguments.searched_operator(op)
+        return estimate_logdet(key, op, tolerance, max_steps, sampling)
 
     def of_shift(shift: Array) -> Estimate:
         moved = shifted(op, shift)
         if (factored := factor_for_logdet(moved, question, throw)) is not None:
             bounds = _allowing_for_shift(factored.logdet(), moved, shift)
-            return _without_sampling(bounds, tolerance * op.size)
+            return without_sampling(bounds, tolerance * op.size)
         # Every shift's lower bound takes its fixed node from the floor of the least.
         floor = moved.spectrum.floor.provided(anchor_is_sure(op, shifts))
         moved = dataclasses.replace(moved, spectrum=moved.spectrum._replace(floor=floor))
-        return estimate_logdet(key, moved, tolerance, steps, sampling, True)
+        return estimate_logdet(key, moved, tolerance, max_steps, sampling, True)
 
     if shifts is None:
         result = of_one(op)
@@ -143,7 +145,7 @@ def _allowing_for_shift(bounds: Bounds, op: Operator, shift: Array) -> Bounds:
 
 
 @jax.jit
-def _without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
+def without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
     """Exact bounds in the fields of an estimate."""
     lower, upper, value = jax.lax.stop_gradient((bounds.lower, bounds.upper, bounds.value))
     error = jnp.maximum(value - lower, upper - value) * (1 + 2 * epsilon(value))
@@ -163,7 +165,7 @@ def estimate_logdet(
     key: Array,
     op: Operator,
     rtol: ArrayLike,
-    max_steps: int,
+    max_steps: int | None,
     sampling: tuple[int, float],
     is_shifted: bool = False,
 ) -> Estimate:
@@ -211,8 +213,9 @@ def _coloured(op: Operator, signs: Float[Array, "probes n"]) -> Float[Array, "pr
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
 def _log_forms(
-    max_steps: int, is_shifted: bool, op: Operator, signs: Array, atol: Array
+    max_steps: int | None, is_shifted: bool, op: Operator, signs: Array, atol: Array
 ) -> FormInterval:
+    max_steps = step_cap(max_steps)
     zero = jnp.zeros(signs.shape[0], op.dtype)
     alone = lambda op, forms: bounds_only(max_steps, _logarithm_of(op), forms)
     forms = FormBatch(_coloured(op, signs), zero, zero + atol)
@@ -250,13 +253,15 @@ def _log_forms_together(
 
 
 @partial(_log_forms.defjvp, symbolic_zeros=True)
-def _log_forms_jvp(max_steps: int, is_shifted: bool, primals: tuple, tangents: tuple) -> tuple:
+def _log_forms_jvp(
+    max_steps: int | None, is_shifted: bool, primals: tuple, tangents: tuple
+) -> tuple:
     # With b of covariance M, the mean of `(A^-1 b)^T dA (M^-1 b)` is `trace(A^-1 dA)`.
     op, signs, _ = primals
     found = _log_forms(max_steps, is_shifted, *primals)
     M = op.preconditioner
     right = _coloured(op, signs)
-    left = shifted_solve(op, right) if is_shifted else linear_solve(op, right)
+    left = (shifted_solve if is_shifted else linear_solve)(op, right, max_steps)
     if isinstance(M, DiagonalPlusLowRank):
         right = M.solve(right.T).T
         left = left - _control(M) * right if M.factor.heights.size else left

@@ -1,4 +1,4 @@
-"""Making what a posterior keeps, by following the plan."""
+"""Making and extending what a posterior keeps, by following the plan."""
 
 import math
 from typing import Any
@@ -8,13 +8,18 @@ import numpy as np
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
+from .._core.padding import bucket
+from .._core.status import report
 from .._plan.facts import facts_of
-from .._plan.posterior import Pivots, after_pivots, iterating_pays
+from .._plan.posterior import Pivots, after_pivots, iterating_pays, pivots_goal
 from .._precond.low_rank import require_room
 from .basis import basis, pivots, with_room
 from .either import BasisOrFactor, either
 from .factor import factor
-from .model import Model
+from .model import Model, enlarged, inserted
+from .neighbours import local
+from .observations import Observations
+from .reporting import REMEDIES
 from .solver import Solver
 
 
@@ -35,8 +40,7 @@ def choose_solver(
     if n <= limits.GP_FACTORED_ROWS:
         return factor(model)
     require_room(rank, n, model.dtype)
-    # A variance is about `noise * rank / n`, and a residual's entries are about the variances left.
-    goal = 40 * math.sqrt(rtol) / n
+    goal = pivots_goal(rtol, n)
     most = min(n // limits.GP_ROWS_PER_RANK, limits.GP_GREATEST_RANK, room // 2)
     while True:
         rows, used, left, status = pivots(model, rank, np.asarray(goal, model.dtype))
@@ -51,6 +55,32 @@ def choose_solver(
         halfway = np.max(np.asarray(rows)[rank // 2].astype(float) ** 2 / np.asarray(model.noise))
         progress = Pivots(rank, most, np.asarray(left, float), halfway, goal)
         choice = after_pivots(facts_of(model), progress, queries)
+        if choice == "neighbours":
+            return local(model, rows, status)
         if choice != "more pivots":
             return factor(model) if choice == "factor" else basis(model, rows, used, status, rank)
         rank = min(2 * rank, most)
+
+
+def rows_in_use(model: Model) -> int:
+    """Where the spare rows begin. A traced model has none that can be found."""
+    if is_traced(model.matrix.points):
+        return model.size
+    return int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1]).max(initial=-1)) + 1
+
+
+def with_observations(
+    model: Model, solver: Solver | BasisOrFactor, rank: int | None, new: Observations
+) -> tuple[Model, Solver | BasisOrFactor]:
+    """The model and its solver, with more observations after the rows in use."""
+    start = rows_in_use(model)
+    count = len(new.noise)
+    size = start + count
+    if not is_traced(model.matrix.points):
+        size = model.size if size <= model.size else bucket(size)
+    model = inserted(enlarged(model, size), start, new.points, new.noise)
+    grown = solver.extended(model, start, count)
+    grown = grown or choose_solver(model, rank, inputs.default_rtol(model.dtype))
+    for status in (model.spectrum.status, grown.status):
+        report(status, remedies=REMEDIES)
+    return model, grown

@@ -12,6 +12,7 @@ from .._certify.posterior import Solved, mean_by_residual, solved_by
 from .._certify.results import Bounds
 from .._core.batching import in_chunks
 from .._core.chunks import update_wanted
+from .._core.control import map_each
 from .._core.derivatives import with_deferred_derivative
 from .._core.host import detached, is_traced, numpy_unless_traced
 from .._core.reductions import matmul
@@ -24,7 +25,7 @@ from .solver import Solver, energy, iterate, linear_solve, with_accurate_product
 from .variance import Found, Stopping
 
 
-class _Targets(NamedTuple):
+class SolvedTargets(NamedTuple):
     """The weights of the targets over `2**scale`, and how their solve went."""
 
     found: Solved
@@ -35,9 +36,9 @@ class _Targets(NamedTuple):
 
 
 @jax.jit
-def _solve(
+def solve_targets(
     model: Model, solver: Solver, targets: Array, rtol: ArrayLike, atol: ArrayLike, limit: ArrayLike
-) -> _Targets:
+) -> SolvedTargets:
     """`rtol` and `atol` are those of the error, for a standard deviation of one."""
     peak = jnp.abs(targets).max()
     eps = epsilon(model)
@@ -56,7 +57,7 @@ def _solve(
     status = jnp.where(cut_short[0], code(Status.MAX_STEPS), code(Status.PRECISION_LIMIT))
     status = jnp.where(jnp.isfinite(peak), status, code(Status.NONFINITE))
     status = jnp.maximum(status, jnp.maximum(model.spectrum.status, solver.status))
-    return _Targets(found, scale, peak, steps[0], status)
+    return SolvedTargets(found, scale, peak, steps[0], status)
 
 
 @jax.jit
@@ -65,7 +66,9 @@ def _priors(model: Model, rows: Array, *_: Any) -> Array:
 
 
 @jax.jit
-def _means(model: Model, solver: Solver | None, solved: _Targets, items: Any, *_: Any) -> Found:
+def _means(
+    model: Model, solver: Solver | None, solved: SolvedTargets, items: Any, *_: Any
+) -> Found:
     points, question = items
     asked = queries(model, points)
     own = None
@@ -103,7 +106,7 @@ def _bound_means(
     reach = 3 * xp.sqrt(xp.where(priors > 0, priors, model.dtype.type(1)))
     least = lambda option: xp.min(option / reach, initial=np.inf, where=priors > 0)
     limit = xp.max(question.max_steps, initial=0)
-    solved = _solve(model, solver, y, least(question.rtol), least(question.atol), limit)
+    solved = solve_targets(model, solver, y, least(question.rtol), least(question.atol), limit)
     items = (points, question)
     wanted = everyone
     for helper in (None, solver):
@@ -124,7 +127,10 @@ def _differentiable_means(arguments: tuple[Model, Solver, Array, Array]) -> Arra
 def means(
     model: Model, solver: Solver, targets: Any, points: TestPoints, question: Stopping
 ) -> Bounds:
-    """Bounds for each point, with the derivative of its mean."""
+    """Bounds for each point, with the derivative of its mean. Outputs go along a second axis."""
+    if targets.ndim == 2:
+        found = map_each(lambda column: means(model, solver, column, points, question), targets.T)
+        return jax.tree.map(lambda a: numpy_unless_traced(a).asarray(a).T, found)
     if not len(points.rows):
         return Found.blank(0, model.dtype).checked(model)
     found = _bound_means(*detached((model, solver, targets, points, question)))

@@ -12,8 +12,8 @@ from jaxtyping import Array, Bool, Float
 from .._certify.residual import Entries
 from .._core import limits
 from .._core.batching import in_chunks
-from .._core.host import AnyArray, as_arrays, is_traced, numpy_unless_traced
-from .._core.padding import padded_rows, repeating_last
+from .._core.host import AnyArray, as_arrays, is_traced, numpy_unless_traced, under_jit
+from .._core.padding import bucket, padded_rows, repeating_last
 from .._core.reductions import maxima
 from .._core.scaling import exponent, power
 from .._core.status import Status, code
@@ -95,6 +95,14 @@ def with_nudged(points: Points, always: bool = False) -> Points:
     if points.nudged is None and (always or points.rows.dtype == np.float32):
         return Points(points.rows, points.rows)
     return points
+
+
+def padded_model(matrix: Covariance, given: Observations) -> tuple[Model, Any]:
+    """The model and any targets, padded unless they are traced, so that sizes share programs."""
+    count = len(given.noise)
+    size = count if is_traced(matrix, given.noise) or under_jit() else bucket(count)
+    targets = None if given.targets is None else jax.device_put(padded_rows(given.targets, size))
+    return observe(matrix, given, size), targets
 
 
 def observe(matrix: Covariance, given: Observations, size: int) -> Model:

@@ -54,14 +54,18 @@ def read_observations(points: Points, targets: Any, noise: Any, dtype: np.dtype)
         targets = _as_targets(targets, dropped, dtype)
     if not count:  # one row of padding, as no array may be empty
         nowhere = jax.tree.map(lambda rows: np.zeros((1, rows.shape[1]), rows.dtype), points)
-        return Observations(
-            nowhere, np.ones(1, dtype), None if targets is None else np.zeros(1, dtype)
-        )
+        zeros = None if targets is None else np.zeros((1, *targets.shape[1:]), dtype)
+        return Observations(nowhere, np.ones(1, dtype), zeros)
     if not is_traced(dropped) and not np.any(dropped):
         return Observations(points, noise, targets)
     least = xp.min(detached(noise))
     noise = xp.where(dropped, xp.where(least < np.inf, least, dtype.type(1)), noise)
     return Observations(jax.tree.map(lambda rows: _dropping(rows, dropped), points), noise, targets)
+
+
+def as_columns(targets: AnyArray) -> Any:
+    """Targets with a column for each output, even if there is only one."""
+    return numpy_unless_traced(targets).asarray(targets).reshape(len(targets), -1)
 
 
 def _dropping(rows: AnyArray, dropped: AnyArray) -> Any:
@@ -79,16 +83,18 @@ def _dropping(rows: AnyArray, dropped: AnyArray) -> Any:
 def _as_targets(targets: Any, dropped: Any, dtype: np.dtype) -> Any:
     count = len(dropped)
     targets = inputs.as_array(targets, "targets")
-    if targets.shape not in ((count,), (count, 1)):
+    if targets.ndim > 2 or targets.shape[:1] != (count,) or 0 in targets.shape[1:]:
         raise ValueError(
-            f"targets must hold one value for each of the {count} training points, but has "
-            f"shape {targets.shape}. For several outputs use jax.vmap."
+            f"targets must hold one value for each of the {count} training points, or one row of "
+            f"values, but has shape {targets.shape}."
         )
-    given = numpy_unless_traced(targets).asarray(targets).reshape(count)
-    targets = inputs.cast_vectors(given, dtype)[0] if count else np.zeros(0, dtype)
+    outputs = () if targets.shape[1:] == (1,) else targets.shape[1:]
+    given = numpy_unless_traced(targets).asarray(targets).reshape(count, *outputs)
+    targets = inputs.cast_vectors(given, dtype)[0] if count else np.zeros(given.shape, dtype)
+    dropped = dropped.reshape(count, *(1,) * len(outputs))
     targets = numpy_unless_traced(targets, dropped).where(dropped, dtype.type(0), targets)
     if not is_traced(targets) and not np.isfinite(targets).all():
-        first = np.flatnonzero(~np.isfinite(targets))[0]
+        first = np.argwhere(~np.isfinite(targets))[0][0]
         raise ValueError(
             f"targets must be finite in {dtype}, but holds {given[first]} at place {first}. Leave "
             "out a point whose observation is missing, or give it a noise of np.inf."

@@ -14,30 +14,35 @@ from jaxtyping import Array, ArrayLike, Float
 from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
+from .._core.control import map_each
 from .._core.host import as_arrays, is_traced, numpy_unless_traced, under_jit
-from .._core.padding import bucket, padded_rows
-from .._core.status import report
+from .._core.padding import padded_rows
 from .._forms.race import TopK
+from .._forms.traces import Estimate
 from .._gql import arguments
 from .._inputs.points import Points
 from .._matrices.convert import require_enabled
-from .choose import choose_solver
-from .covariance import read_prior
-from .either import BasisOrFactor, on_solver_in_use
+from .._plan.posterior import factors_for_likelihood
+from .._plan.question import ask
+from . import joint, likelihood
+from .choose import rows_in_use, with_observations
+from .either import BasisOrFactor, decided, on_solver_in_use
 from .evidence import audited
+from .factor import Complete, factor
+from .leave_one_out import LeftOut, leave_one_out
 from .mean import means
-from .model import Model, enlarged, inserted, observe, written
-from .observations import as_noise, read_observations
-from .reporting import REMEDIES, reported
+from .model import Model, written
+from .observations import Observations, as_columns, read_observations
+from .race import greatest, in_order
+from .reporting import reported
 from .solver import Solver
-from .variance import Stopping, greatest, variances
+from .variance import Stopping, variances
 
 # On concrete input these run on the host, and call small programs.
 _COMPILED: dict[Any, Any] = {
-    variances: jax.jit(variances),
-    means: jax.jit(means),
-    greatest: jax.jit(greatest, static_argnames="k"),
+    function: jax.jit(function) for function in (variances, means, joint.covariance, leave_one_out)
 }
+_COMPILED[greatest] = jax.jit(greatest, static_argnames="k")
 
 
 class Posterior(eqx.Module):
@@ -49,7 +54,7 @@ class Posterior(eqx.Module):
 
     model: Model
     solver: Solver | BasisOrFactor
-    targets: Float[Array, " n"] | None
+    targets: Float[Array, "n *outputs"] | None
     noise: Float[Array, ""] | None  # the one that every observation had, which new ones get too
     rank: int | None = eqx.field(static=True)
     columns: tuple[Any, ...] = eqx.field(static=True)  # the names, if train was a frame
@@ -103,14 +108,148 @@ class Posterior(eqx.Module):
                 the noise's standard deviation.
 
         Returns:
-            `Bounds` in the batch's shape.
+            `Bounds` in the batch's shape, with a last axis for the outputs if there are several.
 
         Raises:
             ValueError: as `variance` does, or if the posterior has no targets.
         """
-        if self.targets is None:
-            raise ValueError("A mean needs targets: use gq.gp.posterior(kernel, train, targets).")
-        return self._bounds(means, (self.targets,), test, (rtol, atol, max_steps), throw)
+        given = (self._targets("A mean"),)
+        return self._bounds(means, given, test, (rtol, atol, max_steps), throw)
+
+    def covariance(
+        self,
+        test: Any,
+        *,
+        rtol: ArrayLike | None = None,
+        atol: ArrayLike = 0.0,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> Bounds:
+        """Bounds on the covariance of the function, without the noise, between m test points.
+
+        Args:
+            test: a list of m points. Axes before that are a batch of separate lists.
+            rtol, atol: one number each, as for `variance`. For entry (i, j), `rtol` is relative to
+                the root of the product of the two variances.
+            max_steps, throw: as for `variance`.
+
+        Returns:
+            `Bounds` whose fields have shape `(..., m, m)`. The `value` is symmetric and
+            semidefinite.
+
+        Raises:
+            ValueError: as `variance` does, or if m times the number of observations is over 2**25.
+        """
+        points, batch = self._read(test, "test")
+        if not batch or not math.prod(batch):
+            raise ValueError(f"test must be a list of one or more points, not a batch of {batch}.")
+        joint.require_room(batch[-1], self.model)
+        question = self._one_question(rtol, atol, max_steps)
+        of_list = lambda some: self._run(joint.covariance, some, question)
+        points = audited(self.model, points)
+        if len(batch) == 1:
+            bounds = of_list(points)
+        else:
+            lists = jax.tree.map(lambda a: a.reshape(-1, batch[-1], *a.shape[1:]), points)
+            bounds = jax.tree.map(lambda a: a.reshape(*batch, -1), map_each(of_list, lists))
+        return self._reported(bounds, throw)
+
+    def sample(
+        self, key: Array, test: Any, shape: Any = (), *, rtol: ArrayLike | None = None
+    ) -> Float[Array, "..."]:
+        """Joint draws of the function, without the noise, at m test points.
+
+        Args:
+            key: a random key, such as `jax.random.key(0)`.
+            test: as for `covariance`.
+            shape: the leading axes of independent draws.
+            rtol: that of the `mean` and the `covariance` from which they are drawn.
+
+        Returns:
+            An array whose axes after `shape` are those of the mean. Under `jit` a fault gives NaN.
+
+        Raises:
+            ValueError: as those two do.
+        """
+        key = inputs.as_key(key)
+        if key.ndim:
+            raise ValueError("key must be one key. For many draws pass shape, or use jax.vmap.")
+        shape = tuple(inputs.as_count(n, "shape") for n in np.atleast_1d(np.array(shape, object)))
+        several = self._targets("A sample").ndim == 2
+        covariances = self.covariance(test, rtol=rtol).value
+        centres = self.mean(test, rtol=rtol).value
+        return joint.draws(key, centres, covariances, shape, several)
+
+    def log_likelihood(
+        self,
+        key: Array | None = None,
+        *,
+        num_probes: int = 16,
+        confidence: float = 0.95,
+        rtol: ArrayLike | None = None,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> Estimate:
+        """The log density of the targets: exact if a factor is kept, or up to 6,144 points.
+
+        Args:
+            key: a random key, which only an estimate needs.
+            num_probes, confidence, rtol, max_steps, throw: as for `log_marginal_likelihood`.
+
+        Returns:
+            Its result, with a `value` and an `interval`.
+
+        Raises:
+            ValueError: as it does, if there are no targets, or if an estimate has no key.
+        """
+        self._require_usable()
+        model = self.model
+        targets = self._targets("A likelihood")
+        rank = self.rank or 200
+        options = likelihood.Options(num_probes, confidence, rtol, rank, max_steps, throw).checked()
+        if isinstance(solver := decided(self.solver), Complete):
+            return likelihood.exact(model, solver, targets, options)
+        if factors_for_likelihood(model.size, ask(())):
+            return likelihood.exact(model, factor(model), targets, options)
+        if key is None:
+            raise ValueError(
+                "This posterior is too large for an exact likelihood, and an estimate needs a "
+                "key: use post.log_likelihood(jax.random.key(0))."
+            )
+        given = Observations(Points(model.matrix.points, model.nudged), model.noise, targets)
+        even = self.noise is not None
+        return likelihood.estimated(inputs.as_key(key), model.matrix, given, even, options)
+
+    def leave_one_out(
+        self, *, rtol: ArrayLike | None = None, max_steps: int | None = None, throw: bool = True
+    ) -> LeftOut:
+        """Bounds on the mean and the variance at each training point, given all the others.
+
+        Args:
+            rtol, max_steps, throw: one number each, as for `mean` and `variance`.
+
+        Returns:
+            A pair of `Bounds`, `mean` and `variance`, with an entry for each training point. The
+            variance is without the noise. With no targets, `mean` is None. A point of infinite
+            noise has the value NaN and the status `NONFINITE`, which is not reported.
+
+        Raises:
+            ValueError: if the kernel is found not to be finite and semidefinite.
+        """
+        self._require_usable()
+        model = self.model
+        targets = np.zeros(model.size, self.dtype) if self.targets is None else self.targets
+        question = self._one_question(rtol, 0.0, max_steps)
+        mean, variance = self._run(leave_one_out, as_columns(targets), question)
+        if targets.ndim == 1:
+            mean = jax.tree.map(lambda a: a[:, 0], mean)
+        found = LeftOut(None if self.targets is None else mean, variance)
+        if is_traced(found):
+            return found
+        present = np.asarray(model.matrix.points)[:, -1] > 0
+        for bounds in filter(None, found):
+            self._reported(jax.tree.map(lambda a: a[present], bounds), throw)
+        return as_arrays(jax.tree.map(lambda a: a[: rows_in_use(model)], found))
 
     def most_uncertain(
         self, candidates: Any, k: int = 1, *, max_steps: int | None = None, throw: bool = True
@@ -128,16 +267,48 @@ class Posterior(eqx.Module):
         Raises:
             ValueError: as `variance` does, or if there are fewer than k candidates.
         """
-        points, batch = self._read(candidates, "candidates")
-        if len(batch) != 1:
-            raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
-        k = inputs.as_count(k, "k", most=batch[0])
-        limit = self._limit(max_steps)
-        result = self._run(
-            greatest, audited(self.model, points), numpy_unless_traced(limit).max(limit), k=k
-        )
-        lost = self.model.matrix.perturbation
-        return reported(as_arrays(result), result.bounds.certified, lost, throw)
+        _, points, k, limit = self._candidates(candidates, k, max_steps)
+        return self._reported(self._run(greatest, points, limit, None, k=k)[0], throw)
+
+    def select(
+        self,
+        candidates: Any,
+        k: int,
+        *,
+        noise: ArrayLike | None = None,
+        max_steps: int | None = None,
+        throw: bool = True,
+    ) -> TopK:
+        """A batch of k distinct candidates, each the most uncertain given the earlier ones.
+
+        A variance does not depend on the observed values, so the picks need none. Under `jit` each
+        pick is compiled apart.
+
+        Args:
+            candidates, max_steps, throw: as for `most_uncertain`.
+            noise: the one variance with which the picks will be observed, if not the posterior's.
+
+        Returns:
+            The fields of `top_k`, in the order of the picks. The bounds are on each pick's variance
+            given the earlier ones.
+
+        Raises:
+            ValueError: as `most_uncertain` and `update` do.
+        """
+        given, points, k, limit = self._candidates(candidates, k, max_steps)
+        if np.ndim(noise := self._noise(noise, "select")):
+            raise ValueError("noise must be one variance for all the picks.")
+        post = dataclasses.replace(self, targets=None)
+        pick, ceilings = post._run(greatest, points, limit, None, k=min(k, 1))
+        picks = [pick]
+        while len(picks) < k:
+            xp = numpy_unless_traced(pick)
+            point = jax.tree.map(lambda rows, at=pick.indices, xp=xp: xp.asarray(rows)[at], given)
+            post = post._given(read_observations(point, None, noise, self.dtype))
+            ceilings = xp.where(xp.arange(len(ceilings)) == pick.indices[0], -np.inf, ceilings)
+            pick, ceilings = post._run(greatest, points, limit, ceilings, k=1)
+            picks.append(pick)
+        return self._reported(in_order(picks), throw)
 
     def update(
         self, points: Any, targets: ArrayLike | None = None, *, noise: ArrayLike | None = None
@@ -161,30 +332,20 @@ class Posterior(eqx.Module):
         if (targets is None) != (self.targets is None):
             has = "no targets, so update takes none" if self.targets is None else "targets"
             raise ValueError(f"The posterior has {has}. Give targets for all points or for none.")
-        if noise is None and self.noise is None:
-            raise ValueError("The posterior has one noise for each point, so update needs noise.")
+        noise = self._noise(noise, "update")
         count = math.prod(batch)
-        model = self.model
-        values = self.targets
-        if targets is not None and (targets := inputs.as_array(targets, "targets")).shape == batch:
-            targets = numpy_unless_traced(targets).asarray(targets).reshape(-1)
-        new = read_observations(new, targets, self.noise if noise is None else noise, self.dtype)
-        if count == 0:
-            return self
-        if is_traced(model.matrix.points):
-            start = model.size
-            size = model.size + count
-        else:
-            start = int(np.flatnonzero(np.asarray(model.matrix.points)[:, -1]).max(initial=-1)) + 1
-            size = model.size if start + count <= model.size else bucket(start + count)
-        if values is not None:
-            values = jax.device_put(written(padded_rows(values, size), start, new.targets))
-        model = inserted(enlarged(model, size), start, new.points, new.noise)
-        solver = self.solver.extended(model, start, count)
-        solver = solver or choose_solver(model, self.rank, inputs.default_rtol(model.dtype))
-        for status in (model.spectrum.status, solver.status):
-            report(status, remedies=REMEDIES)
-        return dataclasses.replace(self, model=model, solver=solver, targets=values)
+        if self.targets is not None:
+            outputs = self.targets.shape[1:]
+            targets = inputs.as_array(targets, "targets")
+            if targets.shape == batch + outputs:
+                targets = numpy_unless_traced(targets).asarray(targets).reshape(count, *outputs)
+        new = read_observations(new, targets, noise, self.dtype)
+        if self.targets is not None and new.targets.shape[1:] != self.targets.shape[1:]:
+            raise ValueError(
+                f"The posterior has {as_columns(self.targets).shape[1]} targets for each point, "
+                f"but the new ones have shape {np.shape(targets)}."
+            )
+        return self._given(new) if count else self
 
     def __hash__(self) -> int:
         return id(self)  # `jax.jit(post.variance)` needs one, and arrays have none
@@ -195,9 +356,52 @@ class Posterior(eqx.Module):
         count = f"{np.count_nonzero(np.asarray(points)[:, -1] > 0)} points, " if known else ""
         return f"Posterior({count}{self.dtype}, keeps a {self.solver.name})"
 
-    def _read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
+    def _given(self, new: Observations) -> "Posterior":
+        start = rows_in_use(self.model)
+        model, solver = with_observations(self.model, self.solver, self.rank, new)
+        targets = self.targets
+        if targets is not None:
+            targets = jax.device_put(written(padded_rows(targets, model.size), start, new.targets))
+        return dataclasses.replace(self, model=model, solver=solver, targets=targets)
+
+    def _targets(self, what: str) -> Array:
+        if self.targets is None:
+            raise ValueError(f"{what} needs targets: use gq.gp.posterior(kernel, train, targets).")
+        return self.targets
+
+    def _noise(self, noise: Any, method: str) -> Any:
+        if noise is None and self.noise is None:
+            raise ValueError(f"The posterior has a noise for each point, so {method} needs noise.")
+        return self.noise if noise is None else noise
+
+    def _candidates(self, candidates: Any, k: Any, max_steps: Any) -> tuple[Points, Any, int, Any]:
+        """The points as they were read and with their audit, k, and the limit of steps."""
+        points, batch = self._read(candidates, "candidates")
+        if len(batch) != 1:
+            raise ValueError(f"candidates must be one list of points, not a batch of {batch}.")
+        k = inputs.as_count(k, "k", most=batch[0])
+        limit = self._limit(max_steps)
+        return points, audited(self.model, points), k, numpy_unless_traced(limit).max(limit)
+
+    def _one_question(self, given_rtol: Any, atol: Any, max_steps: Any) -> Stopping:
+        rtol, atol = arguments.tolerances(self.model, given_rtol, atol)
+        limit = self._limit(max_steps)
+        if any(map(np.ndim, (rtol, atol, limit))):
+            raise ValueError("The options must be scalars here. For several use jax.vmap.")
+        real = lambda option: numpy_unless_traced(option).asarray(option).astype(self.dtype)
+        forgiven = rtol if given_rtol is None else 0
+        return Stopping(real(rtol), real(atol), limit, real(forgiven), real(-np.inf))
+
+    def _reported(self, result: Any, throw: bool) -> Any:
+        certified = getattr(result, "bounds", result).certified
+        return reported(as_arrays(result), certified, self.model.matrix.perturbation, throw)
+
+    def _require_usable(self) -> None:
         inputs.require_alive(self)
         require_enabled(self.dtype)
+
+    def _read(self, points: Any, name: str) -> tuple[Points, tuple[int, ...]]:
+        self._require_usable()
         # Frames are read by position, so the same columns in another order would be mixed up.
         columns = tuple(getattr(points, "columns", ()))
         if columns != self.columns and set(columns) == set(self.columns):
@@ -236,80 +440,4 @@ class Posterior(eqx.Module):
             each(rtol), each(atol), each(limit, np.int32), each(forgiven), each(-np.inf)
         )
         bounds = self._run(function, *given, audited(self.model, points), question)
-        bounds = as_arrays(jax.tree.map(lambda a: a.reshape(batch), bounds))
-        return reported(bounds, bounds.certified, self.model.matrix.perturbation, throw)
-
-
-def posterior(
-    kernel: Any,
-    train: Any,
-    targets: ArrayLike | None = None,
-    *,
-    noise: ArrayLike,
-    rank: int | None = None,
-) -> Posterior:
-    """Condition a Gaussian process with a mean of zero on some observations.
-
-    A small covariance is factored (Rasmussen and Williams 2006, Algorithm 2.1). For a large one
-    with a smooth kernel, a basis from pivoted Cholesky is kept with its product by the kernel.
-
-    Args:
-        kernel: a positive semidefinite function of two points, a kernel of tinygp, or the matrix
-            of all the points.
-        train: one point per row, in an array or in each array of a tuple or other pytree. With a
-            matrix, indices into it. With no points, the posterior is the prior.
-        targets: the observed values. Variances need none.
-        noise: the variance of the observations' noise: one value, or one per training point.
-            A point of infinite noise is dropped, and its target may be NaN.
-        rank: the rank of the basis that is tried first. Under a transformation it cannot grow.
-
-    Returns:
-        A pytree with the methods `mean`, `variance`, `most_uncertain` and `update`. Their results
-        are differentiable in the kernel's parameters, the points, the targets and the noise.
-
-    Raises:
-        ValueError: if the shapes disagree, the noise is not positive, a target is not finite, or a
-            basis of this rank would not fit in memory. A fault in the kernel's values is reported
-            by the methods.
-
-    Source:
-        Rasmussen and Williams (2006), chapter 2.
-
-    Example:
-        ```python
-        kernel = lambda x, y: jnp.exp(-((x - y) ** 2))
-        post = gq.gp.posterior(kernel, [0.0], [2.0], noise=1.0)
-        assert np.isclose(post.mean([0.0]).value[0], 1, rtol=1e-3)
-        ```
-    """
-    return posterior_for(kernel, train, targets, noise, rank)
-
-
-def posterior_for(
-    kernel: Any,
-    train: Any,
-    targets: Any,
-    noise: Any,
-    rank: Any,
-    test: Any = (),
-    rtol: Any = None,
-    solves: int | None = None,
-) -> Posterior:
-    """`posterior`, for one question about `test` that takes so many `solves` for each point."""
-    matrix, points = read_prior(kernel, train, test, kept=solves is None)
-    given = read_observations(points, targets, noise, matrix.dtype)
-    count = len(given.noise)
-    queries = math.inf
-    size = count if is_traced(matrix, noise) or under_jit() else bucket(count)
-    if targets is not None:
-        targets = jax.device_put(padded_rows(given.targets, size))
-    if solves is not None:
-        queries = solves * len(matrix.read(test, "test")[0].rows)
-    model = observe(matrix, given, size)
-    tolerance = inputs.default_rtol(model.dtype)
-    if rtol is not None and not is_traced(rtol):
-        tolerance = max(float(np.median(inputs.as_nonnegative(rtol, "rtol"))), tolerance)
-    solver = choose_solver(model, rank, min(tolerance, 0.1), queries)
-    noise = as_noise(noise, len(points.rows), model.dtype)
-    shared = None if noise.ndim else jax.device_put(noise)
-    return Posterior(model, solver, targets, shared, rank, tuple(getattr(train, "columns", ())))
+        return self._reported(jax.tree.map(lambda a: a.reshape(batch + a.shape[1:]), bounds), throw)

@@ -7,7 +7,7 @@ from jaxtyping import ArrayLike
 from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._forms.race import TopK
-from .posterior import posterior_for
+from .condition import posterior_for
 
 
 def predictive_variance(

@@ -3,7 +3,7 @@
 import abc
 from collections.abc import Callable
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, NamedTuple
 
 import equinox as eqx
 import jax.numpy as jnp
@@ -23,9 +23,20 @@ from .._operator.operator import multiply
 from .evidence import Queries, Weights
 from .model import Model
 
+Kind = str | int  # of an attempt: see `Solver.attempts`
+Goal = Callable[[Values], Values]  # from `b^T x` to the most that `r^T D^-1 r` may be
+
+
+class Attempt(NamedTuple):
+    """Some weights, and the iteration that found them, if there was one."""
+
+    weights: Weights
+    steps: Any = 0
+    cut_short: Bool[Array, " w"] | None = None
+
 
 class Solver(eqx.Module):
-    """An approximate inverse of A, and two cheap ways to bounds on variances."""
+    """An approximate inverse of A, and some cheap ways to bounds on variances."""
 
     status: Int[Array, ""]  # a fault that was found in the covariance
     name: ClassVar[str]
@@ -34,9 +45,9 @@ class Solver(eqx.Module):
     def solve(self, model: Model, columns: Columns) -> Columns:
         """About `A^-1 columns`, by a positive definite map."""
 
-    @abc.abstractmethod
     def a_priori_bounds(self, model: Model, asked: Queries, explained: Array | None) -> Variance:
-        """Variance bounds from the worst case of rounding. Too wide to use in float32."""
+        """Variance bounds from the worst case of rounding, if its `attempts` name them."""
+        raise NotImplementedError
 
     def explained(self, model: Model, rows: AnyArray) -> Any:
         """`k^T A^-1 k` for a priori bounds, if the host finds that sooner, or None."""
@@ -46,12 +57,23 @@ class Solver(eqx.Module):
         """About `A^-1` times each row, with its product, as cheaply as can be."""
 
     @abc.abstractmethod
-    def attempts(self, model: Model, count: int, ranking: bool) -> tuple[str, ...]:
+    def attempts(self, model: Model, count: int, ranking: bool) -> tuple[Kind, ...]:
         """What to try before iterating, in order, for `count` variances or for their ranking.
 
         The kinds are "a_priori"; "weights"; "accurate", which is `solve` with an accurate product;
-        and "block", which iterates on many points in one Krylov space.
+        "block", which iterates on many points in one Krylov space; and a number of neighbours.
         """
+
+    def attempt(
+        self, kind: Kind, model: Model, b: Rows, goal: Goal, limit: ArrayLike, wanted: AnyArray
+    ) -> Attempt:
+        """About `A^-1` times each row, by one of those kinds, or by "iterate"."""
+        if kind == "weights":
+            return Attempt(self.weights(model, b))
+        if kind == "accurate":
+            return Attempt(with_accurate_product(model, self.solve(model, b.T)))
+        x, *run = iterate(model, self, b.T, goal, limit, wanted, as_a_block=kind == "block")
+        return Attempt(with_accurate_product(model, x), *run)
 
     @abc.abstractmethod
     def extended(self, model: Model, start: int, count: int) -> "Solver | None":
@@ -73,7 +95,7 @@ def iterate(
     model: Model,
     solver: Solver,
     b: Columns,
-    goal: Callable[[Values], Values],
+    goal: Goal,
     limit: ArrayLike,
     wanted: ArrayLike = True,
     *,

@@ -8,7 +8,7 @@ from .arrays import (
     require_real,
     require_real_form,
 )
-from .diagonals import as_diagonal
+from .diagonals import as_diagonal, as_quality
 from .matrices import (
     as_csr,
     as_stored,
@@ -44,6 +44,7 @@ __all__ = [
     "as_mask",
     "as_nonnegative",
     "as_one_set",
+    "as_quality",
     "as_stored",
     "as_tolerances",
     "as_vectors",

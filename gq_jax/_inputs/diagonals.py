@@ -3,10 +3,12 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
-from .._core.host import numpy_unless_traced
+from .._core.host import is_traced, numpy_unless_traced
 from .arrays import as_array
+from .precision import working_dtype
 from .tree import Tree, is_tree
 
 
@@ -51,3 +53,18 @@ def _ravelled(tree: Tree, value: Any, name: str) -> Any:
             f"scalar or an array of the leaf's own shape at each leaf: {error}"
         ) from None
     return tree.ravel(tree.structure.unflatten(leaves), name)
+
+
+def as_quality(quality: Any, n: int) -> Any:
+    """One weight for each item. A traced negative one becomes NaN, which a status reports."""
+    quality = as_diagonal(quality, n, "quality", "item")
+    if is_traced(quality):
+        quality = quality.astype(working_dtype(quality.dtype))
+        return jnp.broadcast_to(jnp.where(quality < 0, jnp.nan, quality), n)
+    if np.any(quality < 0):
+        raise ValueError(
+            f"quality must not be negative, but holds {np.nanmin(quality)}, which would count as "
+            "its size. For logits or other scores of either sign, pass np.exp(scores), less a "
+            "constant in the exponent if they are large."
+        )
+    return np.broadcast_to(quality, n)

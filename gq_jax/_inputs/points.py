@@ -70,6 +70,16 @@ class PointLayout(NamedTuple):
         return Points(join(rows), None if all(map(operator.is_, rows, nudged)) else join(nudged))
 
 
+def with_column(points: Points, values: Any) -> Points:
+    """The points with one more number at the end of each row."""
+    column, nudged = _cast(values, points.rows.dtype)
+    join = lambda rows, last: numpy_unless_traced(rows, last).column_stack([rows, last])
+    if points.nudged is None and nudged is column:
+        return Points(join(points.rows, column), None)
+    far = points.rows if points.nudged is None else points.nudged
+    return Points(join(points.rows, column), join(far, nudged))
+
+
 def _cast(values: Any, dtype: np.dtype) -> tuple[Any, Any]:
     """The values in `dtype`, and those nudged along what the cast cut from them, if anything."""
     xp = numpy_unless_traced(values)

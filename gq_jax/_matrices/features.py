@@ -150,7 +150,7 @@ def feature_matrix(X: Any, quality: Any) -> FeatureMatrix:
         )
     n = len(X)
     dtype = inputs.working_dtype(X.dtype)
-    quality = np.ones(n, dtype) if quality is None else _as_quality(quality, n)
+    quality = np.ones(n, dtype) if quality is None else inputs.as_quality(quality, n)
     with jax.ensure_compile_time_eval():
         if not is_traced(X, quality):
             _require_balance(X, quality, dtype)
@@ -160,21 +160,6 @@ def feature_matrix(X: Any, quality: Any) -> FeatureMatrix:
             return dataclasses.replace(matrix, low=jax.device_put(low))
     exact = inputs.holds_exactly(dtype, X.dtype) and inputs.holds_exactly(dtype, quality.dtype)
     return matrix.perturbed(narrowed=not exact)
-
-
-def _as_quality(quality: Any, n: int) -> Any:
-    """One weight for each item. A traced negative one becomes NaN, which a status reports."""
-    quality = inputs.as_diagonal(quality, n, "quality", "item")
-    if is_traced(quality):
-        quality = quality.astype(inputs.working_dtype(quality.dtype))
-        return jnp.broadcast_to(jnp.where(quality < 0, jnp.nan, quality), n)
-    if np.any(quality < 0):
-        raise ValueError(
-            f"quality must not be negative, but holds {np.nanmin(quality)}, which would count as "
-            "its size. For logits or other scores of either sign, pass np.exp(scores), less a "
-            "constant in the exponent if they are large."
-        )
-    return np.broadcast_to(quality, n)
 
 
 def _require_balance(X: Any, quality: Any, dtype: np.dtype) -> None:

@@ -11,7 +11,7 @@ from jaxtyping import Array
 from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.padding import on_device
-from .._inputs.points import Points, layout_of
+from .._inputs.points import Points, layout_of, with_column
 from .audit import audit, with_cut
 from .closure import Closure, result_of, with_floats_as_arrays
 from .kernel import KernelMatrix, PointKernel
@@ -48,11 +48,30 @@ def read_kernel(
     return function, layout.pack(leaves, len(leaves[0])), inputs.working_dtype(value.dtype)
 
 
-def kernel_matrix(kernel: Any, points: Any) -> KernelMatrix:
+class _Weighted(PointKernel):
+    """A kernel on rows that end in their item's quality, so that the audit covers that too."""
+
+    def __call__(self, x: Array, y: Array) -> Array:
+        return (x[-1] * y[-1]) * super().__call__(x, y).astype(x.dtype)
+
+
+def _with_quality(kernel: PointKernel, points: Points, quality: Any) -> tuple[PointKernel, Points]:
+    quality = inputs.as_quality(quality, len(points.rows))
+    if not is_traced(quality) and not np.isfinite(quality).all():
+        raise ValueError("quality must be finite, but holds a NaN or an infinity.")
+    weighted = _Weighted(kernel.function, kernel.layout)
+    return weighted, with_column(points, quality)
+
+
+def kernel_matrix(kernel: Any, points: Any, quality: Any = None) -> KernelMatrix:
     """The matrix of a kernel function and its points, with the perturbation that an audit finds."""
-    function, (rows, nudged), dtype = read_kernel(kernel, points)
-    if not len(rows):
+    function, given, dtype = read_kernel(kernel, points)
+    if not len(given.rows):
         raise ValueError("points is empty. It must hold one point per row, and at least one.")
+    if quality is not None:
+        function, given = _with_quality(function, given, quality)
+        dtype = min(dtype, given.rows.dtype, key=lambda t: t.itemsize)
+    rows, nudged = given
     with jax.ensure_compile_time_eval():
         matrix = KernelMatrix(function, on_device(rows, rows.dtype), dtype)
     # Concrete points are tested at once, even under the caller's `jit`.

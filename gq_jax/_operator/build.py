@@ -73,6 +73,7 @@ def kernel_operator(
     *,
     lambda_min: ArrayLike | None = None,
     lambda_max: ArrayLike | None = None,
+    quality: ArrayLike | None = None,
 ) -> Operator:
     """The matrix `kernel(points[i], points[j]) + ridge * I`, which is never formed.
 
@@ -83,6 +84,8 @@ def kernel_operator(
         ridge: a scalar, or one value per point. Samplers need none. With none and more than
             2,048 points, `lambda_min` is left until a form or `as_operator` needs it.
         lambda_min, lambda_max: as for `as_operator`.
+        quality: q, as for `feature_operator`. Entry (i, j) of the kernel is multiplied by
+            `q[i] * q[j]` before the ridge is added.
 
     Returns:
         An `Operator` whose products evaluate the kernel a block of rows at a time.
@@ -101,7 +104,7 @@ def kernel_operator(
         assert op.shape == (2, 2)
         ```
     """
-    matrix = kernel_matrix(kernel, points)
+    matrix = kernel_matrix(kernel, points, quality)
     effort = "estimate" if matrix.size <= limits.DENSE_ROWS or is_traced(ridge) else "survey"
     op = build(matrix, lambda_min=lambda_min, lambda_max=lambda_max, ridge=ridge, effort=effort)
     return _checked(op)

@@ -1,4 +1,4 @@
-"""The plan for what a posterior keeps: a complete factor, or a basis from pivoted Cholesky."""
+"""The plan for a posterior: what it keeps, and whether its likelihood is exact."""
 
 import math
 from typing import Any, Literal, NamedTuple
@@ -6,6 +6,7 @@ from typing import Any, Literal, NamedTuple
 from .._core import limits
 from .._core.host import AnyArray, namespace
 from .facts import Facts
+from .question import Question
 
 
 class Pivots(NamedTuple):
@@ -20,17 +21,36 @@ class Pivots(NamedTuple):
 
 def after_pivots(
     facts: Facts, pivots: Pivots, queries: float
-) -> Literal["basis", "factor", "more pivots"]:
+) -> Literal["basis", "factor", "more pivots", "neighbours"]:
     """What to do, for so many test points to come, when the pivots have not reached their goal."""
     n = facts.size
-    if iterating_pays(pivots.left, pivots.goal, pivots.rank, queries):
-        return "basis"
     factor_fits = n <= limits.GP_KEPT_ROWS
+    is_rough = pivots.left.max() > pivots_goal(0.01, n) and not _will_reach_goal(pivots)
+    without_factor = "neighbours" if is_rough and not factor_fits else "basis"
+    if iterating_pays(pivots.left, pivots.goal, pivots.rank, queries):
+        return without_factor
     # A basis that will never do alone may still save more products than its pivots cost.
     repays = not factor_fits and facts.entries * min(queries, n) > 64 * pivots.rank**2 * n
     if pivots.rank < pivots.most and (repays or _will_reach_goal(pivots)):
         return "more pivots"
-    return "factor" if factor_fits else "basis"
+    return "factor" if factor_fits else without_factor
+
+
+def pivots_goal(rtol: float, n: int) -> float:
+    """The variance that pivots may leave, if their basis is to meet `rtol` with no iteration."""
+    # A variance is about `noise * rank / n`, and a residual's entries are about the variances left.
+    return 40 * math.sqrt(rtol) / n
+
+
+def factors_for_likelihood(n: int, question: Question) -> bool:
+    """Whether a covariance that has no factor yet is to be given one."""
+    if question.method == "direct" and n > limits.GP_KEPT_ROWS:
+        raise ValueError(
+            f"method='direct' factors at most {limits.GP_KEPT_ROWS:,} points, but there are {n:,}. "
+            "Leave method out, for an estimate."
+        )
+    small = n <= limits.GP_LIKELIHOOD_ROWS
+    return question.method == "direct" or (question.method == "auto" and small)
 
 
 def iterating_pays(left: AnyArray, goal: float, rank: int, queries: float) -> Any:

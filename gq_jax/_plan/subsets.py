@@ -64,6 +64,12 @@ def greedy_keeps_factor(facts: Facts, rank: int, itemsize: int, mutual: bool) ->
     return factor_fits(facts.size, rank, itemsize)
 
 
+def greedy_looks_only_at_samples(facts: Facts, draws: int) -> bool:
+    """Whether stochastic greedy, with so many draws in all, evaluates only the items drawn."""
+    gathers = facts.kind in ("dense", "features", "kernel")
+    return gathers and draws <= limits.SAMPLED_SHARE * facts.size
+
+
 def double_greedy_budget(facts: Facts, question: Question) -> float:
     """The rows that the products may read for each item, before elimination takes over.
 

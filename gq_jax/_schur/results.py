@@ -9,6 +9,8 @@ from .._core.host import is_traced
 from .._core.status import Status
 from .compare import Statistics
 
+OPEN_SHARE = 0.05  # a run with more of its decisions open warns
+
 
 class Decisions(eqx.Module):
     """A subset, and the work and certainty of the decisions that made it.

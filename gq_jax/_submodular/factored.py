@@ -15,6 +15,7 @@ from .._core.buffers import ZERO
 from .._core.control import loop_again, loop_while
 from .._core.host import AnyArray, namespace
 from .._core.interval import Interval
+from .._core.progress import show
 from .._core.scaling import least_share
 from .._core.status import Status, first_fault
 from .._factor.dense import cholesky
@@ -80,10 +81,14 @@ class Conditioned(NamedTuple):
         own = self.factor.diagonal[item]
         scale = jnp.where(skip, 0, lax.rsqrt(self.factor.residual[item]))
         factor = self.factor.eliminate(item, row, scale)
-        here = jnp.arange(len(self.inverse), dtype=np.int32) == count
-        weights = combine_rows(factor.rows[:, item], self.inverse, count)
-        last = jnp.where(here, jnp.sqrt(jnp.abs(own)), -weights)
-        return Conditioned(factor, self.inverse.at[count].set(last * scale))
+        return Conditioned(factor, bordered(self.inverse, count, factor.rows[:, item], own, scale))
+
+
+def bordered(inverse: Array, count: Array, column: Array, own: Array, scale: Array) -> Array:
+    """`Conditioned.inverse` with one more pivot, of this column in the factor."""
+    here = jnp.arange(len(inverse), dtype=np.int32) == count
+    weights = combine_rows(column, inverse, count)
+    return inverse.at[count].set(jnp.where(here, jnp.sqrt(jnp.abs(own)), -weights) * scale)
 
 
 class InverseCorrelation(NamedTuple):
@@ -191,6 +196,55 @@ def _best(
     return Choice(item, gain, top > -jnp.inf, spent, positive, close & (second > -jnp.inf))
 
 
+def decide(
+    kernel: Kernel,
+    inverse_kernel: InverseCorrelation | None,
+    factors: Factors,
+    allowed: Array,
+    drawn: Array,
+    spent_share: Array,
+    skipped: Array,
+    stop_early: Array,
+) -> tuple[Array, Interval, Decision, Array]:
+    """The best of the items `drawn`, or failing that of all, its gain, and the new `spent_share`.
+
+    An item with no more than that share of its variance left cannot be picked. `skipped` says that
+    some chosen item was such a one.
+    """
+    dtype = kernel.op.dtype
+    _, _, own, explained = factors[0].factor
+
+    def attempt(
+        _: Choice, spent_share: Array, whole: Array
+    ) -> tuple[Array, Choice, Array, Array]:
+        among = allowed & (drawn | whole) & (own - explained > spent_share * own)
+        best = _best(kernel, inverse_kernel, factors, among)
+        # Whatever has as small a share left as a spent item is spent too.
+        spent = best.found & best.spent
+        share = 1 - explained[best.item] / own[best.item] + least_share(dtype) / 4
+        spent_share = jnp.where(
+            spent, jnp.fmax(share, spent_share + least_share(dtype)), spent_share
+        )
+        best = best._replace(found=best.found & ~spent & (best.positive | ~stop_early))
+        again = (spent | (~best.found & ~whole)) & (spent_share < 1)
+        return again, best, spent_share, whole | ~spent
+
+    no = jnp.array(False)
+    none = jnp.array(ZERO)
+    zero = jnp.zeros((), dtype)
+    nobody = Choice(none, Interval(zero, zero, zero), no, no, no, no)
+    best, spent_share, _ = loop_again(attempt, True, nobody, spent_share, drawn is allowed)
+    gain = best.gain._replace(lower=jnp.where(skipped, -jnp.inf, best.gain.lower))
+    unsure = stop_early & (gain.lower <= 0) & (gain.upper > 0)
+    largest_spent = jnp.max(
+        own, where=drawn & allowed & (own - explained <= spent_share * own), initial=0
+    )
+    spent_gain = jnp.log(2 * spent_share * largest_spent / kernel.unit)
+    spent_may_win = spent_gain > (-jnp.inf if inverse_kernel is not None else gain.lower)
+    is_open = ((best.open | spent_may_win | skipped) & best.found) | unsure
+    return best.item, gain, Decision(best.found, none, is_open, none), spent_share
+
+
 def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) -> Picks:
     """Up to k picks, with room in the factor for `rank` items, the chosen ones included."""
     n = kernel.op.size
@@ -224,42 +278,16 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
     def one_round(
         picks: Picks, factors: Factors, allowed: Array, spent_share: Array, urn: Urn | None
     ) -> tuple:
-        _, _, own, explained = factors[0].factor
         drawn = allowed if urn is None else _sample(request, urn, picks.made)
-
-        def attempt(
-            _: Choice, spent_share: Array, whole: Array
-        ) -> tuple[Array, Choice, Array, Array]:
-            among = allowed & (drawn | whole) & (own - explained > spent_share * own)
-            best = _best(kernel, inverse_kernel, factors, among)
-            # Whatever has as small a share left as a spent item is spent too.
-            spent = best.found & best.spent
-            share = 1 - explained[best.item] / own[best.item] + least_share(dtype) / 4
-            spent_share = jnp.where(
-                spent, jnp.fmax(share, spent_share + least_share(dtype)), spent_share
-            )
-            best = best._replace(found=best.found & ~spent & (best.positive | ~request.stop_early))
-            again = (spent | (~best.found & ~whole)) & (spent_share < 1)
-            return again, best, spent_share, whole | ~spent
-
-        no = jnp.array(False)
-        none = jnp.array(ZERO)
-        zero = jnp.zeros((), dtype)
-        nobody = Choice(none, Interval(zero, zero, zero), no, no, no, no)
-        best, spent_share, _ = loop_again(attempt, True, nobody, spent_share, urn is None)
-        gain = best.gain._replace(lower=jnp.where(skipped, -jnp.inf, best.gain.lower))
-        unsure = request.stop_early & (gain.lower <= 0) & (gain.upper > 0)
-        largest_spent = jnp.max(
-            own, where=drawn & allowed & (own - explained <= spent_share * own), initial=0
+        terms = (spent_share, skipped, request.stop_early)
+        item, gain, decision, spent_share = decide(
+            kernel, inverse_kernel, factors, allowed, drawn, *terms
         )
-        spent_gain = jnp.log(2 * spent_share * largest_spent / kernel.unit)
-        spent_may_win = spent_gain > (-jnp.inf if mutual else gain.lower)
-        is_open = ((best.open | spent_may_win | skipped) & best.found) | unsure
-        decision = Decision(best.found, none, is_open, none)
-        factors = condition(factors, best.item, ~best.found)
-        allowed = allowed & (jnp.arange(n, dtype=np.int32) != best.item)
-        urn = urn and urn.without(best.item)
-        return picks.add(best.item, gain, decision), factors, allowed, spent_share, urn
+        factors = condition(factors, item, ~decision.answer)
+        allowed = allowed & (jnp.arange(n, dtype=np.int32) != item)
+        picks = picks.add(item, gain, decision)
+        show(request.ticket, picks.made)
+        return picks, factors, allowed, spent_share, urn and urn.without(item)
 
     fault = kernel.fault
     if inverse_kernel is not None:
@@ -267,7 +295,7 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
     spent_share = jnp.array(least_share(dtype), dtype)
     start = (Picks.empty(k, dtype, fault), factors, request.allowed, spent_share, Urn.of(request))
     picks, factors, *_ = loop_while(lambda picks, *_: picks.unfinished(), one_round, *start)
-    stats = picks.stats._replace(fault=_fault(kernel, factors[0], fault))
+    stats = picks.stats._replace(fault=fault_shown(kernel, factors[0], fault))
     return picks._replace(stats=stats).shifted(0)  # which allows for the logarithms' rounding
 
 
@@ -279,7 +307,7 @@ def _sample(request: Request, urn: Urn, turn: Array) -> Bool[Array, " n"]:
     return jnp.zeros(urn.items.size, bool).at[urn.items[places]].set(True)
 
 
-def _fault(kernel: Kernel, given: Conditioned, fault: Array) -> Array:
+def fault_shown(kernel: Kernel, given: Conditioned, fault: Array) -> Array:
     """What the variances that are left show of the kernel: none may be clearly negative."""
     fault = first_fault(fault, ~jnp.isfinite(given.factor.explained).all(), Status.NONFINITE)
     # The margins are wide, since a kernel that was only rounded must not be refused.

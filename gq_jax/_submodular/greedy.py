@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any
+from typing import Any, Literal, cast
 
 import equinox as eqx
 import jax
@@ -13,26 +13,29 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import is_traced
-from .._core.padding import cropped, padded
-from .._core.status import Status, first_fault, report
+from .._core.host import as_arrays, is_traced
+from .._core.padding import cropped, padded, padded_rows
+from .._core.progress import ticket_for
+from .._core.status import Status, first_fault, report, warn
 from .._plan.facts import facts_of
-from .._plan.subsets import factor_fits, greedy_keeps_factor
+from .._plan.subsets import factor_fits, greedy_keeps_factor, greedy_looks_only_at_samples
 from .._schur.arguments import decision_limit, rank_error
-from .._schur.backend import Backend
+from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
-from . import factored, lazy, on_host
+from .._schur.results import OPEN_SHARE
+from . import factored, lazy, on_host, sampled
 from .gains import first_gains
 from .picks import Picks, Request
 
 _OBJECTIVES = ("logdet", "mutual_information")
+Method = Literal["factored", "sampled", "lazy"]
 
 
 class Selection(eqx.Module):
     """The picks of a greedy selection.
 
     Attributes:
-        indices: the picks in order, and -1 in the places left after an early stop.
+        indices: the picks in order, and -1 in the places left if it stopped short of k.
         mask: the picks together with the items that were already chosen.
         lower, upper: bounds on each pick's gain, in nats, and zero where there is no pick. They
             may be only as tight as the order needs.
@@ -72,6 +75,8 @@ def greedy(
     sample_size: int | None = None,
     epsilon: float | None = None,
     max_steps: int | None = None,
+    allow_fewer: bool = False,
+    progress: bool = False,
 ) -> Selection:
     """Pick k times the item with the greatest gain. Ties go to the lower index.
 
@@ -83,19 +88,23 @@ def greedy(
         chosen: items that count as picked from the start, as a mask or as indices.
         candidates: the items that may be picked, as a mask or as indices. The others still count
             in the mutual information.
-        stop_early: stop once no gain is positive.
+        stop_early: stop once no gain is positive. It implies `allow_fewer`.
         key: makes the selection stochastic: each round looks only at a random sample of the
             candidates that are left, drawn with replacement.
         sample_size: the draws in a round.
         epsilon: sets them to `n / k * log(1 / epsilon)` for n candidates. The default is 0.01.
         max_steps: the most products for one form.
+        allow_fewer: if the candidates or their rank run out before k, give the picks that there
+            are, and not an error.
+        progress: show a progress bar. It needs tqdm, and cannot be used under `jit`.
 
     Returns:
         The picks in order in `indices`, the set in `mask`, `lower` and `upper` on each gain,
         `open_decisions` and `status`.
 
     Raises:
-        ValueError: if k is above the kernel's rank, or the kernel proves not to be semidefinite.
+        ValueError: if k is above the kernel's rank and fewer are not allowed, or if the kernel
+            proves not to be semidefinite.
 
     Source:
         Greedy maximisation of a submodular function, with the objectives of Li, Sra and Jegelka
@@ -113,48 +122,93 @@ def greedy(
     source = None if mutual else on_host.unexamined(L)
     kernel = as_kernel(L) if source is None else None
     n = len(L) if kernel is None else kernel.op.size
-    k = inputs.as_count(k, "k", most=n)
+    wanted = inputs.as_count(k, "k", most=limits.RANDOM_DRAWS)
     taken = inputs.as_one_set(chosen, n, "chosen")
     allowed = (
         ~taken if candidates is None else ~taken & inputs.as_one_set(candidates, n, "candidates")
     )
     given = inputs.most_members(chosen, taken)
     available = n if is_traced(allowed) else int(allowed.sum())
-    if k > available:
+    may_stop = is_traced(stop_early) or stop_early or allow_fewer
+    if wanted > available and not may_stop:
         raise ValueError(
-            f"k = {k} is above the number of candidates that are not already chosen, which is "
-            f"{available}. Lower k, or allow more candidates."
+            f"k = {wanted} is above the number of candidates that are not already chosen, which is "
+            f"{available}. Lower k, allow more candidates, or pass allow_fewer=True."
         )
+    k = min(wanted, available)
     draws = _draws(key, sample_size, epsilon, k, available)
-    plain = not mutual and draws is None and max_steps is None and k > 0
-    if plain and factor_fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
-        source = source if kernel is None else on_host.source_of(kernel)
-        if source and (fields := on_host.select(source, k, taken, allowed, bool(stop_early))):
-            return jax.device_put(Selection(*fields))
+    with ticket_for(k, progress, "pick", L, allowed, draws, stop_early) as ticket:
+        found = None
+        plain = not mutual and draws is None and max_steps is None and k > 0
+        if plain and factor_fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
+            source = source if kernel is None else on_host.source_of(kernel)
+            found = source and on_host.select(source, k, taken, allowed, bool(stop_early), ticket)
+        if found:
+            result, doubtful = Selection(*found[0]), found[1]
+        else:
+            request = Request(taken, allowed, draws, None, stop_early, max_steps, ticket)  # type: ignore
+            kernel = as_kernel(L) if kernel is None else kernel
+            result, doubtful = _compiled(kernel, request, k, given, mutual, bool(allow_fewer))
+    _warn_if_in_doubt(doubtful, k)
+    return _filled_up(result, wanted)
 
-    backend = choose_backend(as_kernel(L) if kernel is None else kernel, large=mutual)
+
+def _compiled(
+    kernel: Kernel, request: Request, k: int, given: int, mutual: bool, allow_fewer: bool
+) -> tuple[Selection, Array]:
+    """The selection by a program, and its doubtful rounds. Up to `given` items are chosen."""
+    taken, allowed, draws, _, stop_early, max_steps, ticket = request
+    n = kernel.op.size
+    backend = choose_backend(kernel, large=mutual)
     known = mutual and k > 0 and backend.scalar and not is_traced(backend, allowed)
     first = first_gains(backend.kernel.op, allowed) if known else None
-    limit = decision_limit(backend, max_steps)
+    limit = decision_limit(backend, cast(Any, max_steps))
     kernel = padded_kernel(backend.kernel, taken, allowed, draws, limit, stop_early)
     if kernel is not backend.kernel:
         backend = choose_backend(kernel, large=mutual)
         taken, allowed, first = jax.tree.map(
             lambda a: padded(a, backend.size), (taken, allowed, first)
         )
-    options: Any = (taken, allowed, draws, first, np.bool_(stop_early), limit)
+    stop_early = stop_early if is_traced(stop_early) else np.bool_(stop_early)
+    options: Any = (taken, allowed, draws, first, stop_early, limit, ticket)
     op = backend.kernel.op
-    keeps_factor = greedy_keeps_factor(facts_of(op), given + k, op.dtype.itemsize, mutual)
-    rank = given + k if keeps_factor else None
-    if rank is None and not mutual:
+    facts = facts_of(op)
+    method: Method = "lazy"
+    if draws is not None and not mutual and greedy_looks_only_at_samples(facts, draws.size):
+        method = "sampled" if factor_fits(draws.shape[1], 2 * (given + k), 8) else method
+    elif greedy_keeps_factor(facts, given + k, op.dtype.itemsize, mutual):
+        method = "factored"
+    if method == "lazy" and not mutual:
         backend = choose_backend(backend.kernel, given + k)
-    result, short = _greedy(backend, Request(*options), k, mutual, rank)
-    if not is_traced(short) and short:
-        raise rank_error(given + k, given + int(np.sum(np.asarray(result.indices) >= 0)))
-    report(result.status)
-    return (
-        result if backend.size == n else dataclasses.replace(result, mask=cropped(result.mask, n))
+    rank = 0 if method == "lazy" else given + k
+    result, short, doubtful = _greedy(
+        backend, Request(*options), np.bool_(allow_fewer), k, mutual, method, rank
     )
+    if not is_traced(short) and short:
+        error = rank_error(given + k, given + int(np.sum(np.asarray(result.indices) >= 0)))
+        raise ValueError(f"{error} For the picks that there are, pass allow_fewer=True.")
+    report(result.status)
+    if backend.size > n:
+        result = dataclasses.replace(result, mask=cropped(result.mask, n))
+    return result, doubtful
+
+
+def _warn_if_in_doubt(doubtful: Any, k: int) -> None:
+    if not is_traced(doubtful) and int(doubtful) > OPEN_SHARE * k + 1:
+        warn(
+            f"Over {OPEN_SHARE:.0%} of the picks were left to the best estimate, with gains that "
+            "are known only roughly, so they may not be the greedy ones. Use float64, add a ridge, "
+            "raise max_steps, or lower k."
+        )
+
+
+def _filled_up(result: Selection, k: int) -> Selection:
+    """The result on the device, with k places."""
+    if len(result.indices) < k:
+        lower, upper = (padded_rows(end, k) for end in (result.lower, result.upper))
+        indices = padded_rows(result.indices, k, -1)
+        result = dataclasses.replace(result, indices=indices, lower=lower, upper=upper)
+    return as_arrays(result)
 
 
 def _draws(key: Any, size: int | None, epsilon: float | None, k: int, n: int) -> Array | None:
@@ -184,15 +238,23 @@ def _draws(key: Any, size: int | None, epsilon: float | None, k: int, n: int) ->
     return jax.random.bits(inputs.as_key(key), (k, size), np.uint32)
 
 
-@partial(jax.jit, static_argnums=(2, 3, 4))
+@partial(jax.jit, static_argnums=(3, 4, 5, 6))
 def _greedy(
-    backend: Backend, request: Request, k: int, mutual: bool, rank: int | None
-) -> tuple[Selection, Array]:
-    """The selection, and whether the kernel's rank cut it short."""
+    backend: Backend,
+    request: Request,
+    allow_fewer: Array,
+    k: int,
+    mutual: bool,
+    method: Method,
+    rank: int,
+) -> tuple[Selection, Array, Array]:
+    """The selection, whether the kernel's rank cut it too short, and its doubtful rounds."""
     if k == 0:
         picks = Picks.empty(0, backend.kernel.op.dtype, backend.kernel.fault)
-    elif rank is None:
+    elif method == "lazy":
         picks = run_on(backend, partial(lazy.select, k, mutual), request)
+    elif method == "sampled":
+        picks = sampled.select(k, rank, backend.kernel, request)
     else:
         picks = factored.select(k, mutual, rank, backend.kernel, request)
     indices = picks.indices[:k]
@@ -201,6 +263,6 @@ def _greedy(
     mask = (
         jnp.asarray(request.chosen).at[indices].set(True, mode="drop", wrap_negative_indices=False)
     )
-    short = (picks.made < k) & ~request.stop_early & (stats.fault == 0)
+    short = (picks.made < k) & ~request.stop_early & ~allow_fewer & (stats.fault == 0)
     status = first_fault(stats.fault, short, Status.NOT_POSITIVE_DEFINITE)
-    return Selection(indices, mask, lower, upper, stats.open, status), short
+    return Selection(indices, mask, lower, upper, stats.open, status), short, picks.doubtful

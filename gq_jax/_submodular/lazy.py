@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 from .._core.buffers import ZERO, get, put
 from .._core.control import loop_again, loop_while
 from .._core.interval import Interval
+from .._core.progress import show
 from .._schur.backend import Backend, Subset, Work
 from .._schur.compare import Decision
 from .._schur.native import natively
@@ -51,6 +52,7 @@ class Contest(NamedTuple):
     level: Float[Array, ""]  # a gain must be above this
     draws: UInt32[Array, " k*sample"] | None
     max_steps: Int[Array, ""]
+    ticket: Int[Array, ""] | None
 
 
 class Search(NamedTuple):
@@ -126,7 +128,7 @@ def _search_sample(
 ) -> tuple[Search, Array]:
     """Search a sample, and every item if it has none to offer. Also gives the best rival."""
 
-    def show(board: Board, whole: Array, shown: bool) -> Board:
+    def display(board: Board, whole: Array, shown: bool) -> Board:
         def one(turn: Array, board: Board) -> Board:
             bits = get(contest.draws, first + jnp.minimum(turn, size - 1))
             item = get(urn.items, urn.drawn(bits, turn, whole))
@@ -136,9 +138,9 @@ def _search_sample(
         return lax.fori_loop(ZERO, jnp.where(whole, urn.left, size), one, board)
 
     def attempt(search: Search, _: Array, whole: Array) -> tuple[Array, Search, Array, Array]:
-        search = search._replace(board=show(search.board, whole, True))
+        search = search._replace(board=display(search.board, whole, True))
         search, rival = _take_leader(_search(backend, contest, sets, search))
-        search = search._replace(board=show(search.board, whole, False))
+        search = search._replace(board=display(search.board, whole, False))
         return ~whole & ~search.decision.answer, search, rival, jnp.array(True)
 
     search, rival, _ = loop_again(attempt, jnp.array(True), search, contest.level, urn.left <= size)
@@ -187,6 +189,7 @@ def _rounds(
             found, jnp.maximum(rival, contest.level) > gain.lower, search.decision.open
         )
         picks = picks.add(item, gain, search.decision._replace(open=is_open))
+        show(contest.ticket, picks.made)
         # After a round that found nothing the sets are not used again.
         moves = zip(sets, (no, ~no), strict=False)
         sets = tuple(backend.include(subset, item, was, was ^ found) for subset, was in moves)
@@ -214,15 +217,17 @@ def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
     draws = None if request.draws is None else request.draws.ravel()
     sample = 0 if request.draws is None else request.draws.shape[1]
     level = jnp.where(request.stop_early, zero, -jnp.inf)
-    contest = Contest(starts, level, draws, request.max_steps)
+    contest = Contest(starts, level, draws, request.max_steps, request.ticket)
     tree = tournament.tree_over(jnp.full_like(starts, -jnp.inf) if sample else starts)
     board = Board(tree, tree, starts if sample else None)
     masks = (request.chosen, ~request.chosen) if mutual else (request.chosen,)
     sets = tuple(map(backend.subset, masks))
     picks = Picks.empty(k, unit.dtype, backend.kernel.fault)
-    picks = natively(
-        backend, partial(_rounds, sample), contest, sets, board, Urn.of(request), picks
-    )
+    state = (contest, sets, board, Urn.of(request), picks)
+    if request.ticket is None:
+        picks = natively(backend, partial(_rounds, sample), *state)
+    else:  # a native function cannot call Python
+        picks = _rounds(sample, backend, *state)
     return picks.shifted(-zero)
 
 

@@ -19,11 +19,12 @@ from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import in_numpy, is_traced
 from .._core.mesh import accelerator_forced, lies_on_cpu
+from .._core.progress import show
 from .._core.scaling import least_share
 from .._factor.dense import cholesky
 from .._schur.backend import Kernel
 from .factored import variance_error
-from .picks import log_slack, tie_width
+from .picks import CLOSE_GAINS, log_slack, tie_width
 
 _FEW = 256  # the items among which picks are foreseen
 _BLOCK = 32  # the most picks between two updates
@@ -175,8 +176,8 @@ def _best_two(own: np.ndarray, explained: np.ndarray, tie: float) -> tuple[Any, 
 
 
 @np.errstate(all="ignore")
-def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) -> Any:
-    """The fields of a `Selection` of up to k > 0 picks, or None."""
+def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool, ticket: Any) -> Any:
+    """The fields of a `Selection` of up to k > 0 picks and its doubtful rounds, or None."""
     own = source.diagonal
     dtype = source.dtype
     given = np.flatnonzero(chosen).tolist()
@@ -195,6 +196,7 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
             return None
         allowed[list(items)] = False
         rivals += seconds
+        show(ticket, len(factor.items) - len(given))
         if stop_early and factor.rows[len(rivals) - 1, items[-1]] < 0.99:
             break
 
@@ -223,7 +225,8 @@ def select(source: Source, k: int, chosen: Any, allowed: Any, stop_early: bool) 
     mask = chosen.copy()
     mask[items[made]] = True
     ends = (full(end, 0, dtype) for end in (lower, upper))
-    return full(items, -1, np.int32), mask, *ends, is_open.sum(dtype=np.int32), np.int32(0)
+    fields = (full(items, -1, np.int32), mask, *ends, is_open.sum(dtype=np.int32), np.int32(0))
+    return fields, np.sum(is_open & ~(upper - lower <= CLOSE_GAINS))
 
 
 def _looks_symmetric(values: np.ndarray, items: np.ndarray) -> bool:

@@ -10,6 +10,8 @@ from .._core.buffers import get, put
 from .._core.interval import Interval
 from .._schur.compare import Decision, Statistics
 
+CLOSE_GAINS = 1e-3  # nats: an open round whose gain is known this well can have lost little
+
 
 class Request(NamedTuple):
     """The options of one selection."""
@@ -20,6 +22,7 @@ class Request(NamedTuple):
     first_gains: Float[Array, " n"] | None  # upper bounds on the mutual information's, if known
     stop_early: Bool[Array, ""]
     max_steps: Int[Array, ""]
+    ticket: Int[Array, ""] | None = None  # of a progress bar
 
 
 class Picks(NamedTuple):
@@ -30,14 +33,15 @@ class Picks(NamedTuple):
     upper: Float[Array, " k+1"]
     stats: Statistics
     ended: Bool[Array, ""]
+    doubtful: Int[Array, ""]  # the open rounds whose gains are not within `CLOSE_GAINS`
 
     @staticmethod
     def empty(k: int, dtype: jnp.dtype, fault: Array) -> "Picks":
         """Room for k picks, on a kernel with this fault."""
         zeros = jnp.zeros(k + 1, dtype)
-        return Picks(
-            jnp.full(k + 1, -1, np.int32), zeros, zeros, Statistics.empty(fault), fault != 0
-        )
+        nobody = jnp.full(k + 1, -1, np.int32)
+        stats = Statistics.empty(fault)
+        return Picks(nobody, zeros, zeros, stats, fault != 0, stats.open)
 
     @property
     def made(self) -> Int[Array, ""]:
@@ -54,7 +58,10 @@ class Picks(NamedTuple):
         lower = put(self.lower, place, gain.lower)
         upper = put(self.upper, place, gain.upper)
         ended = ~decision.answer | (decision.fault != 0)
-        return Picks(put(self.indices, place, item), lower, upper, self.stats.add(decision), ended)
+        in_doubt = decision.open & ~(gain.upper - gain.lower <= CLOSE_GAINS)
+        doubtful = self.doubtful + in_doubt.astype(np.int32)
+        indices = put(self.indices, place, item)
+        return Picks(indices, lower, upper, self.stats.add(decision), ended, doubtful)
 
     def shifted(self, offset: Array | float) -> "Picks":
         """Add to every gain, and allow for the rounding of that sum and of the logarithms."""
@@ -85,11 +92,12 @@ class Urn(NamedTuple):
         place = jnp.where(whole, turn.astype(np.uint32), bits)
         return (place % jnp.maximum(self.left, 1).astype(np.uint32)).astype(np.int32)
 
-    def without(self, item: Array) -> "Urn":
-        """The urn with its last item in the place of this one."""
-        left = jnp.maximum(self.left - 1, 0)
-        target = get(self.place, item)
-        items = put(self.items, target, get(self.items, left))
+    def without(self, item: Array, is_taken: ArrayLike = True) -> "Urn":
+        """The urn with its last item in the place of this one, if that is taken."""
+        last = jnp.maximum(self.left - 1, 0)
+        target = jnp.where(is_taken, get(self.place, item), last)
+        items = put(self.items, target, get(self.items, last))
+        left = jnp.where(is_taken, last, self.left)
         return Urn(items, put(self.place, get(items, target), target), left)
 
 
