@@ -17,6 +17,8 @@ from .._core.host import as_arrays, is_traced
 from .._core.padding import cropped, padded, padded_rows
 from .._core.progress import ticket_for
 from .._core.status import Status, first_fault, report, warn
+from .._operator.operator import Operator
+from .._operator.precision import ready
 from .._plan.facts import facts_of
 from .._plan.subsets import factor_fits, greedy_keeps_factor, greedy_looks_only_at_samples
 from .._schur.arguments import decision_limit, rank_error
@@ -119,9 +121,11 @@ def greedy(
     if not isinstance(objective, str) or objective not in _OBJECTIVES:
         raise ValueError(f"objective must be one of {_OBJECTIVES}, but is {objective!r}.")
     mutual = objective != "logdet"
-    source = None if mutual else on_host.unexamined(L)
+    source = None
+    if not mutual:
+        source = on_host.source_of(ready(L)) if isinstance(L, Operator) else on_host.unexamined(L)
     kernel = as_kernel(L) if source is None else None
-    n = len(L) if kernel is None else kernel.op.size
+    n = L.shape[0] if kernel is None else kernel.op.size
     wanted = inputs.as_count(k, "k", most=limits.RANDOM_DRAWS)
     taken = inputs.as_one_set(chosen, n, "chosen")
     allowed = (
@@ -141,7 +145,7 @@ def greedy(
         found = None
         plain = not mutual and draws is None and max_steps is None and k > 0
         if plain and factor_fits(n, given + k, 8) and not is_traced(allowed, taken, stop_early):
-            source = source if kernel is None else on_host.source_of(kernel)
+            source = source if kernel is None else on_host.source_of(kernel.op)
             found = source and on_host.select(source, k, taken, allowed, bool(stop_early), ticket)
         if found:
             result, doubtful = Selection(*found[0]), found[1]

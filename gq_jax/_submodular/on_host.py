@@ -22,7 +22,7 @@ from .._core.mesh import accelerator_forced, lies_on_cpu
 from .._core.progress import show
 from .._core.scaling import least_share
 from .._factor.dense import cholesky
-from .._schur.backend import Kernel
+from .._operator.operator import Operator
 from .factored import variance_error
 from .picks import CLOSE_GAINS, log_slack, tie_width
 
@@ -75,16 +75,18 @@ def unexamined(L: Any) -> Source | None:
     return Source(values, None, diagonal, inputs.working_dtype(L.dtype), False)
 
 
-def source_of(kernel: Kernel) -> Source | None:
-    """A concrete kernel on a CPU, if it is dense or made of features."""
-    matrix: Any = kernel.op.matrix
-    if is_traced(kernel) or accelerator_forced() or not (matrix.on_cpu and matrix.works_in_numpy):
+def source_of(op: Operator) -> Source | None:
+    """A concrete operator with no fault on a CPU, if it is dense or made of features."""
+    matrix: Any = op.matrix
+    if not (matrix.on_cpu and matrix.works_in_numpy and matrix.cheap_entries):
         return None
-    if not matrix.cheap_entries:
+    if is_traced(op) or accelerator_forced() or int(op.spectrum.status):
         return None
-    diagonal = np.asarray(kernel.diagonal, float) / float(kernel.unit)
+    matrix, ridge = in_numpy((matrix, op.ridge))
     parts = (matrix.values, None) if matrix.rank is None else (matrix.features, matrix.quality)
-    return Source(*in_numpy(parts), diagonal, kernel.op.dtype, True, matrix.entry_error)
+    with np.errstate(all="ignore"):
+        diagonal = (matrix.diagonal() + ridge).astype(float)
+    return Source(*parts, diagonal, op.dtype, True, matrix.entry_error)
 
 
 class _HostFactor:
