@@ -122,7 +122,7 @@ GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
-GP_NEIGHBOURS = (64, 256, 1024)  # tried in turn: each is compiled, and more cost a step's time
+GP_NEIGHBOURS = (128, 384, 1024)  # tried in turn: each is compiled, and more cost a step's time
 KERNEL_PANEL = 4096  # an accurate float32 sum of more terms needs so many slices that it is split
 
 # The fronts of a sparse factor, with costs in the same unit.

@@ -29,6 +29,7 @@ from .factor import greatest_shift
 from .model import Model
 from .solver import Attempt, Goal, Kind, Solver, suits_block
 
+_REACH = 16  # the neighbours are chosen among this many times their number
 _GROUP = 16  # neighbours whose terms are summed plainly; the groups' sums lose nothing
 
 
@@ -74,10 +75,11 @@ def local(model: Model, rows: Array, status: Array) -> Local:
 def on_neighbours(model: Model, k: Rows, count: int, wanted: AnyArray) -> Weights:
     """The best weights on `count` observations, for each row of covariances that is wanted."""
     count = min(count, model.size)
+    places = _places(count, model.size)
     deviations = jnp.sqrt(model.root**2 + model.noise)
 
     def of_row(row: Array) -> tuple[Array, Array, Array]:
-        near = leaders(jnp.abs(row) / deviations, count)  # "nearest" is most correlated
+        near = leaders(jnp.abs(row) / deviations, int(places[-1]) + 1)[places]
         among = model.matrix.rows(model.matrix.points[near], model.matrix.points[near])
         scale = deviations[near] ** 2
         factor, _ = shifted_cholesky(among, model.noise[near], scale, most=greatest_shift(model))
@@ -91,6 +93,18 @@ def on_neighbours(model: Model, k: Rows, count: int, wanted: AnyArray) -> Weight
     share = eps * (_GROUP / 2 + 1 + eps * (count / _GROUP + 1) ** 2)  # the second is for `y_low`
     error = share * weighted_sizes(model.root, x.T)[:, None] * model.root[None]
     return Weights(x, 0.0, y, y_low, error)
+
+
+def _places(count: int, n: int) -> np.ndarray:
+    """Which observations to take, in their order by correlation with the test point.
+
+    Half are the very nearest. The rest thin out over a wider ring, and so cancel the residual's
+    faint tail, which would otherwise make the bounds twenty or more times wider.
+    """
+    skipped = np.zeros(count, np.int32)
+    spare = min(_REACH * count, n) - count
+    skipped[count // 2 :] = spare * np.linspace(0, 1, count - count // 2) ** 4
+    return np.arange(count, dtype=np.int32) + skipped
 
 
 def _product(model: Model, near: Int[Array, " m"], x: Float[Array, " m"]) -> tuple[Array, Array]:
