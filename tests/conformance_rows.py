@@ -554,6 +554,13 @@ row(
     lambda p, d: gq.dpp.sample(key(), p.operand(d), 3, num_chains=100),
     has_the_law(3),
 )
+row(
+    "dpp.sample",
+    KERNEL_MATRICES,
+    lambda p, d: gq.dpp.sample(key(), p.operand(d), 3, num_chains=100, rule="down_up"),
+    has_the_law(3),
+    "down_up",
+)
 
 
 def chain_steps(p, d):
@@ -597,7 +604,7 @@ row(
 )
 
 
-def gains_hold(mutual):
+def gains_hold(mutual, greedy=True):
     def check(picks, p):
         if p.kind in KERNELS and not p.ordinary and p.warned:
             return  # a selection has no grade, so the operator's warning stands for it
@@ -607,7 +614,8 @@ def gains_hold(mutual):
                 [variance(L, mask, i) / (variance(L, ~mask, i) if mutual else 1) for i in everyone]
             )
             assert not mask[item] and lower - 1e-13 <= gains[item] <= upper + 1e-13
-            assert picks.open_decisions or gains[item] >= gains[~mask].max() - 1e-9
+            is_best = gains[item] >= gains[~mask].max() - 1e-9
+            assert is_best or picks.open_decisions or not greedy
             mask[item] = True
 
     return check
@@ -626,6 +634,13 @@ for objective, kinds in {
         gains_hold(objective != "logdet"),
         objective,
     )
+row(
+    "submodular.greedy",
+    KERNEL_MATRICES,
+    lambda p, d: gq.submodular.greedy(p.operand(d), 3, chosen=d["set"], key=key(), sample_size=5),
+    gains_hold(False, greedy=False),
+    "stochastic",
+)
 
 
 # Networks. A graph is never traced, but its nodes and its alpha can be.
@@ -800,11 +815,65 @@ row(
     ),
     MEANS,
 )
-row(
-    "gp.log_marginal_likelihood",
-    KERNEL,
-    lambda p, d: gq.gp.log_marginal_likelihood(
-        key(), p.kernel(d), d["train"], d["u"][0], noise=d["ridge"], max_steps=40, **SURE
-    ),
-    estimates(lambda p: -(p.forms[0] + logdet(p.A) + N * np.log(2 * LONG(np.pi))) / 2),
+LIKELIHOOD = estimates(lambda p: -(p.forms[0] + logdet(p.A) + N * np.log(2 * LONG(np.pi))) / 2)
+for method in METHODS:
+    row(
+        "gp.log_marginal_likelihood",
+        KERNEL,
+        lambda p, d, method=method: gq.gp.log_marginal_likelihood(
+            key(),
+            p.kernel(d),
+            d["train"],
+            d["u"][0],
+            noise=d["ridge"],
+            max_steps=40,
+            method=method,
+            **SURE,
+        ),
+        LIKELIHOOD,
+        method,
+    )
+
+
+def covariances(p):
+    k = p.gram("test", "train")
+    return p.gram("test", "test") - k @ p.inverse @ k.T
+
+
+def joint_answers(p, d):
+    post = gq.gp.posterior(p.kernel(d), d["train"], d["u"][0], noise=d["ridge"], rank=8)
+    left_out = jax.tree.map(lambda a: a[:N], post.leave_one_out(**QUIET))
+    return post.covariance(d["test"], **QUIET), *left_out, post.log_likelihood(**QUIET)
+
+
+joint_is_right = all_hold(
+    bounded(covariances, in_double, lambda p: np.outer(variances(p), variances(p)) ** 0.5),
+    bounded(lambda p: p.u[0] - p.inverse @ p.u[0] / p.inverse.diagonal(), lambda p: False),
+    bounded(lambda p: 1 / p.inverse.diagonal() - p.data["ridge"], lambda p: False),
+    LIKELIHOOD,
 )
+JOINT = "Posterior.covariance Posterior.leave_one_out Posterior.log_likelihood"
+LARGE = {"GP_FACTORED_ROWS": 0, "GP_KEPT_ROWS": 0, "GP_NEIGHBOURS": (8, 8)}
+row(JOINT, KERNEL, joint_answers, joint_is_right, "with a factor")
+row(JOINT, ("smooth", "rough"), joint_answers, joint_is_right, "with none", **LARGE)
+row(POSTERIOR, ("rough",), posterior_answers, posterior_is_right, "by neighbours", **LARGE)
+
+
+def batch_and_draws(p, d):
+    post = gq.gp.posterior(p.kernel(d), d["train"], d["u"][0], noise=d["ridge"])
+    return post.select(d["test"], 2, **QUIET), post.sample(key(), d["test"], 2000)
+
+
+def batch_and_draws_are_right(found, p):
+    picks, draws = found
+    first, second = picks.indices
+    C = covariances(p)
+    given_first = C[second, second] - C[first, second] ** 2 / (C[first, first] + p.data["ridge"])
+    holds(picks.bounds, np.array([C[first, first], given_first]))
+    assert first != second
+    if p.ordinary:
+        means = p.gram("test", "train") @ p.inverse @ p.u[0]
+        assert np.all(abs(np.mean((draws - means) ** 2, axis=0) / C.diagonal() - 1) < 0.2)
+
+
+row("Posterior.select Posterior.sample", KERNEL, batch_and_draws, batch_and_draws_are_right)

@@ -3,6 +3,7 @@
 import math
 import re
 from functools import cache
+from unittest import mock
 
 import jax
 import jax.numpy as jnp
@@ -12,6 +13,7 @@ import scipy.sparse as sp
 from helpers import DTYPES, assert_brackets, assert_tight, exact_form, normal, poisson
 
 import gq_jax as gq
+from gq_jax._core import limits
 
 # Nothing is compiled, so the matrix can be large enough for nonzeros times batch to stand out
 # above the sparse product's own chunk, which is 65,536 entries of up to 128 columns for any matrix.
@@ -125,6 +127,19 @@ def with_posterior(count):
     return lambda _, u: jax.value_and_grad(total)(u)
 
 
+def jointly(_, u):
+    post, test = gq.gp.posterior(rbf, u[:3, :300].T, u[3:5, :300].T, noise=0.1), u[:, :3]
+    answers = (post.sample(KEY, test), post.select(test, 2), post.leave_one_out())
+    return answers, post.log_likelihood()
+
+
+def by_neighbours(_, u):
+    with mock.patch.multiple(limits, GP_FACTORED_ROWS=0, GP_KEPT_ROWS=0), jax.core.eval_context():
+        post = gq.gp.posterior(lambda x, y: rbf(x, y, 0.01), POINTS[:300], noise=0.1, rank=8)
+    assert "preconditioner" in repr(post)
+    return post.variance(u[:, :3])
+
+
 def on_mesh(function):
     return lambda op, u: function(op, u, jax.make_mesh((4,), ("devices",)))
 
@@ -164,6 +179,8 @@ COMPUTATIONS = {
     "dpp.sample": lambda op, _: gq.dpp.sample(KEY, op, None, 10, BATCH),
     "dpp.sample cpu": lambda op, _: gq.dpp.sample(KEY, op, None, 10, BATCH),
     "dpp.sample dense": lambda op, _: gq.dpp.sample(KEY, op, 5, 10),
+    "dpp.sample down_up": lambda op, _: gq.dpp.sample(KEY, op, 5, rule="down_up"),
+    "dpp.sample down_up dense": lambda op, _: gq.dpp.sample(KEY, op, 5, rule="down_up"),
     "dpp.sample_exact": lambda op, _: gq.dpp.sample_exact(KEY, op, 5, include=[3]),
     "dpp.sample_exact cpu": lambda op, _: gq.dpp.sample_exact(KEY, op, num_samples=BATCH),
     "dpp.sample_exact dense": lambda op, _: gq.dpp.sample_exact(KEY, op, 5, include=[3]),
@@ -176,6 +193,7 @@ COMPUTATIONS = {
     "dpp.chain": step_of_chain,
     "submodular.double_greedy": lambda op, _: gq.submodular.double_greedy(KEY, op),
     "submodular.greedy": lambda op, _: gq.submodular.greedy(op, 3),
+    "submodular.greedy sampled dense": lambda op, _: gq.submodular.greedy(op, 9, key=KEY),
     "submodular.greedy dense": lambda op, _: gq.submodular.greedy(op, 3, "mutual_information"),
     "graphs.katz": lambda *_: gq.graphs.katz(graph(), ITEMS, alpha=1e-3),
     "graphs.katz_top_k": lambda *_: gq.graphs.katz_top_k(graph(), 3, alpha=1e-3),
@@ -185,13 +203,18 @@ COMPUTATIONS = {
     "graphs.subgraph_centrality": lambda *_: gq.graphs.subgraph_centrality(graph() / 256, ITEMS),
     "gp.posterior": with_posterior(N),
     "gp.posterior small": with_posterior(300),
+    "gp.posterior jointly": jointly,
+    "gp.posterior by neighbours": by_neighbours,
     "gp.predictive_variance": with_gp(
         lambda k, x, y, t: gq.gp.predictive_variance(k, x, t, noise=0.1)
     ),
     "gp.predictive_mean": with_gp(lambda k, x, y, t: gq.gp.predictive_mean(k, x, y, t, noise=0.1)),
     "gp.most_uncertain": lambda _, u: gq.gp.most_uncertain(rbf, POINTS, u[:, :3], 2, noise=0.1),
     "gp.log_marginal_likelihood": with_gp(
-        lambda k, x, y, t: gq.gp.log_marginal_likelihood(KEY, k, x, y, noise=0.1)
+        lambda k, x, y, t: gq.gp.log_marginal_likelihood(KEY, k, x, y, noise=0.1, method="gql")
+    ),
+    "gp.log_marginal_likelihood exact": with_gp(
+        lambda k, x, y, t: gq.gp.log_marginal_likelihood(KEY, k, x[:300], y[:300], noise=0.1)
     ),
     "sharding.split_rows": on_mesh(
         lambda _, u, mesh: gq.sharding.split_rows(graph(), mesh=mesh).multiply(u.T)

@@ -101,7 +101,7 @@ def _first_taken(
 
     glance = None
     if isinstance(backend, BlockBackend):  # step zero of the whole batch is two matrix products
-        glance = jax.vmap(lambda *proposal: judge(*proposal, search.work, 0)[1])(items, levels)
+        glance = jax.vmap(lambda item, level: judge(item, level, search.work, 0)[1])(items, levels)
         alive &= glance.answer | glance.open | (glance.fault != 0)
 
     def judge_next(alive: Array, search: _Search) -> tuple[Array, _Search]:

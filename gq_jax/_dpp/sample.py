@@ -81,7 +81,8 @@ def sample(
 
     Returns:
         The last `mask` and `indices`, `samples` and `sizes` along the way, `acceptance`,
-        `products_per_step`, `open_decisions`, `total_variation`, `status`, and a `state` to go on from.
+        `products_per_step`, `open_decisions`, `total_variation`, `status`, and a `state` to go
+        on from.
 
     Raises:
         ValueError: if k is above the kernel's rank, or for the down-up walk too near it, or if the

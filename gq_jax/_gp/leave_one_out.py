@@ -18,6 +18,7 @@ from .._certify.residual import enclose, form_of
 from .._certify.results import Bounds
 from .._core.batching import in_chunks, where_each
 from .._core.chunks import update_wanted
+from .._core.control import repeat_while
 from .._core.derivatives import with_deferred_derivative
 from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._core.interval import Interval, within_tolerance
@@ -62,12 +63,16 @@ def leave_one_out(model: Model, solver: Solver, targets: Targets, question: Stop
     return LeftOut(mean.checked(model), variance.checked(model))
 
 
+def _blank(model: Model, targets: Targets) -> tuple[Found, Found]:
+    variance = Found.blank(model.size, model.dtype)
+    return jax.tree.map(lambda a: np.repeat(a[:, None], targets.shape[1], 1), variance), variance
+
+
 def _by_solving(
     model: Model, solver: Solver, targets: Targets, question: Stopping
 ) -> tuple[Found, Found]:
     solved = _solve_all(model, solver, targets, question)
-    blank = Found.blank(model.size, model.dtype)
-    found = (jax.tree.map(lambda a: np.repeat(a[:, None], targets.shape[1], 1), blank), blank)
+    found = _blank(model, targets)
     index = numpy_unless_traced(targets).arange(model.size, dtype=np.int32)
     for kind in ("weights" if model.dtype == np.float64 else "accurate", "iterate"):
         mean, variance = found
@@ -128,10 +133,22 @@ def _by_predicting(
 ) -> tuple[Found, Found]:
     xp = numpy_unless_traced(targets)
     points = audited(model, Points(model.matrix.points, model.nudged))
-    tighter = question._replace(rtol=question.rtol / 4)
-    each = Stopping(*(xp.broadcast_to(xp.asarray(option), model.size) for option in tighter))
-    mean = means(model, solver, targets, points, each)
-    return _from_posterior(model, targets, mean, variances(model, solver, points, each), question)
+    each = Stopping(*(xp.broadcast_to(xp.asarray(option), model.size) for option in question))
+
+    def attempt(_: Any, magnified: Array, is_first: Any) -> tuple:
+        """Errors grow by one plus the variance over the noise, which the first attempt shows."""
+        tighter = each._replace(rtol=each.rtol / (8 * magnified))
+        mean = means(model, solver, targets, points, tighter)
+        variance = variances(model, solver, points, tighter)
+        found = jax.tree.map(xp.asarray, _from_posterior(model, targets, mean, variance, question))
+        mean, variance = found
+        is_open = (variance.status == SPENT) & ~(variance.settled & mean.settled.all(axis=1))
+        upper = xp.where(variance.status < FAULT, variance.upper, 0)
+        magnified = 1 + upper / xp.asarray(model.noise)
+        return is_first & xp.any(is_open & (magnified > 2)), found, magnified, xp.asarray(False)
+
+    ones = xp.ones(model.size, model.dtype)
+    return repeat_while(attempt, np.True_, _blank(model, targets), ones, xp.asarray(True))[0]
 
 
 @jax.jit

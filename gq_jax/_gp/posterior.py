@@ -334,16 +334,15 @@ class Posterior(eqx.Module):
             raise ValueError(f"The posterior has {has}. Give targets for all points or for none.")
         noise = self._noise(noise, "update")
         count = math.prod(batch)
-        if self.targets is not None:
-            outputs = self.targets.shape[1:]
-            targets = inputs.as_array(targets, "targets")
-            if targets.shape == batch + outputs:
-                targets = numpy_unless_traced(targets).asarray(targets).reshape(count, *outputs)
-        new = read_observations(new, targets, noise, self.dtype)
-        if self.targets is not None and new.targets.shape[1:] != self.targets.shape[1:]:
+        outputs = () if self.targets is None else self.targets.shape[1:]
+        values: Any = None if targets is None else inputs.as_array(targets, "targets")
+        if values is not None and values.shape == batch + outputs:
+            values = numpy_unless_traced(values).asarray(values).reshape(count, *outputs)
+        new = read_observations(new, values, noise, self.dtype)
+        if values is not None and new.targets.shape[1:] != outputs:
             raise ValueError(
-                f"The posterior has {as_columns(self.targets).shape[1]} targets for each point, "
-                f"but the new ones have shape {np.shape(targets)}."
+                f"The posterior has {math.prod(outputs)} targets for each point, "
+                f"but the new ones have shape {values.shape}."
             )
         return self._given(new) if count else self
 

@@ -165,7 +165,7 @@ def _compiled(
     n = kernel.op.size
     backend = choose_backend(kernel, large=mutual)
     known = mutual and k > 0 and backend.scalar and not is_traced(backend, allowed)
-    first = first_gains(backend.kernel.op, allowed) if known else None
+    first = first_gains(backend.kernel.op, np.asarray(allowed)) if known else None
     limit = decision_limit(backend, cast(Any, max_steps))
     kernel = padded_kernel(backend.kernel, taken, allowed, draws, limit, stop_early)
     if kernel is not backend.kernel:

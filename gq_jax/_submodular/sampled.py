@@ -28,25 +28,25 @@ _PANEL = 64  # pivots that are substituted together, by matrix products
 
 
 class _Pivots(NamedTuple):
-    """The items that have been picked or chosen. Past `count`, the factor is the identity."""
+    """The items that have been picked or chosen. Past `filled`, the factor is the identity."""
 
     items: Int[Array, " rank"]
     lower: Float[Array, "rank rank"]
     inverse: Float[Array, "rank rank"]  # as in `Conditioned`
-    count: Int[Array, ""]
+    filled: Int[Array, ""]
 
     def joined_by(self, item: Array, seen: Conditioned, place: Array, skip: Array) -> "_Pivots":
         """With one more, which stands at this place among the items that were `seen`."""
         column = seen.factor.rows[:, place]
         pivot = jnp.where(skip, 1, seen.factor.residual[place])
-        here = jnp.arange(len(column), dtype=np.int32) == self.count
+        here = jnp.arange(len(column), dtype=np.int32) == self.filled
         row = jnp.where(here, jnp.sqrt(pivot), jnp.where(skip, 0, column))
         scale = jnp.where(skip, 0, lax.rsqrt(pivot))
         return _Pivots(
-            self.items.at[self.count].set(item),
-            self.lower.at[self.count].set(row),
-            bordered(self.inverse, self.count, column, seen.factor.diagonal[place], scale),
-            self.count + (~skip).astype(np.int32),
+            self.items.at[self.filled].set(item),
+            self.lower.at[self.filled].set(row),
+            bordered(self.inverse, self.filled, column, seen.factor.diagonal[place], scale),
+            self.filled + (~skip).astype(np.int32),
         )
 
 
@@ -54,7 +54,7 @@ def _conditioned(kernel: Kernel, pivots: _Pivots, items: Int[Array, " some"]) ->
     """Some items, given the pivots."""
     part = lambda array, panel: lax.dynamic_slice_in_dim(array, panel * _PANEL, _PANEL)
     tile = lambda i, j: lax.dynamic_slice(pivots.lower, (i * _PANEL, j * _PANEL), (_PANEL, _PANEL))
-    is_pivot = jnp.arange(len(pivots.items), dtype=np.int32) < pivots.count
+    is_pivot = jnp.arange(len(pivots.items), dtype=np.int32) < pivots.filled
 
     def substitute(i: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
         rows, explained = carry
@@ -66,9 +66,9 @@ def _conditioned(kernel: Kernel, pivots: _Pivots, items: Int[Array, " some"]) ->
         return rows, explained + jnp.sum(new * new, axis=0)
 
     empty = PartialCholesky.empty(kernel.diagonal[items], len(pivots.items))
-    panels = -(-pivots.count // _PANEL)
+    panels = -(-pivots.filled // _PANEL)
     rows, explained = lax.fori_loop(ZERO, panels, substitute, (empty.rows, empty.explained))
-    factor = PartialCholesky(rows, pivots.count, empty.diagonal, explained)
+    factor = PartialCholesky(rows, pivots.filled, empty.diagonal, explained)
     return Conditioned(factor, pivots.inverse)
 
 
@@ -105,9 +105,10 @@ def select(k: int, rank: int, kernel: Kernel, request: Request) -> Picks:
         pivots, skipped = carry
         item = given[turn]
         seen = _conditioned(kernel, pivots, item[None])
-        skip = seen.is_spent(ZERO)
+        place = jnp.array(ZERO)
+        skip = seen.is_spent(place)
         skipped |= skip & (kernel.diagonal[item] > 0)
-        return pivots.joined_by(item, seen, ZERO, skip), skipped
+        return pivots.joined_by(item, seen, place, skip), skipped
 
     skipped = jnp.array(False)
     if rank > k:

@@ -83,3 +83,19 @@ def test_bad_input_names_its_cause(trace):
         trace(np.eye(N), KEY)
     with pytest.raises(ValueError, match="NOT_POSITIVE_DEFINITE"):
         trace(KEY, -np.eye(N, dtype=np.float32), num_probes=2, rtol=0.3, max_steps=40)
+
+
+def test_max_steps_caps_the_products_of_a_gradient():
+    values, products = np.geomspace(1e-6, 1, 3000), []
+
+    def product(v):
+        jax.debug.callback(lambda: products.append(1))
+        return values * v
+
+    def volume(ridge):
+        op = gq.as_operator(product, ridge=ridge, lambda_max=2.0, size=3000)
+        return gq.logdet(jax.random.key(0), op, num_probes=2, max_steps=10).value
+
+    jax.block_until_ready(jax.jit(jax.grad(volume))(1e-6))
+    jax.effects_barrier()
+    assert 10 <= len(products) <= 100

@@ -153,7 +153,7 @@ def test_the_posterior_is_differentiable():
 @jax.value_and_grad
 def loss(log_scale, points, targets):
     kernel = Gaussian(jnp.exp(log_scale))
-    options = {"noise": 0.1, "max_steps": 40}
+    options = {"noise": 0.1, "max_steps": 40, "method": "gql"}
     return -gq.gp.log_marginal_likelihood(KEY, kernel, points, targets, **options).value / N
 
 
@@ -173,7 +173,7 @@ def test_a_length_scale_fit_reaches_the_dense_optimum(source):
 def test_a_poor_preconditioner_shows_as_sampling_error():
     options = {"noise": NOISES[1], "rank": RANK, "max_steps": 40}
     estimates = [
-        gq.gp.log_marginal_likelihood(key, KERNEL, POINTS, TARGETS, **options)
+        gq.gp.log_marginal_likelihood(key, KERNEL, POINTS, TARGETS, method="gql", **options)
         for key in jax.random.split(KEY, 100)
     ]
     truth = dense_likelihood(POINTS, TARGETS, 400.0, 0.1)

@@ -58,21 +58,26 @@ def test_infinite_noise_drops_its_point_and_its_target(wrap, rows, monkeypatch):
     assert_is_given(wrap(answers)(*MISSING), TRAIN[KEPT], TARGETS[KEPT], NOISE[KEPT])
 
 
-@pytest.mark.parametrize("rows", [2048, 0], ids=["stored", "evaluated"])
+@pytest.mark.parametrize(("method", "rows"), [("gql", 2048), ("gql", 0), ("auto", 0)])
 @pytest.mark.parametrize("noisy", [1e6, 1e30, np.inf])
-def test_a_very_noisy_point_leaves_the_likelihood_narrow_in_float32(noisy, rows, monkeypatch):
+def test_a_very_noisy_point_leaves_the_likelihood_narrow_in_float32(
+    noisy, method, rows, monkeypatch
+):
     monkeypatch.setattr(limits, "DENSE_ROWS", rows)
     noise, counted = np.where(KEPT, NOISE, noisy), KEPT | (noisy < np.inf)
     with jax.enable_x64(False):
-        fit = gq.gp.log_marginal_likelihood(KEY, kernel, TRAIN, TARGETS, noise=noise, max_steps=20)
+        options = {"noise": noise, "max_steps": 20, "method": method}
+        fit = gq.gp.log_marginal_likelihood(KEY, kernel, TRAIN, TARGETS, **options)
         low, high = map(float, fit.interval)
     assert low <= log_density(TRAIN[counted], TARGETS[counted], noise[counted]) <= high < low + 0.1
     assert fit.certified
 
 
-def test_the_likelihood_has_no_slope_in_a_dropped_point_and_the_right_one_in_the_others():
+@pytest.mark.parametrize("method", ["auto", "gql"])
+def test_the_likelihood_has_no_slope_in_a_dropped_point_and_the_right_one_in_the_others(method):
+    options = {"max_steps": 20, "method": method}
     fit = lambda y, noise: (
-        gq.gp.log_marginal_likelihood(KEY, kernel, TRAIN, y, noise=noise, max_steps=20).value
+        gq.gp.log_marginal_likelihood(KEY, kernel, TRAIN, y, noise=noise, **options).value
     )
     by_targets, by_noise = map(np.asarray, jax.jit(jax.grad(fit, (0, 1)))(*MISSING))
     inverse = np.linalg.inv(gram(TRAIN[KEPT], TRAIN[KEPT]).astype(float) + np.diag(NOISE[KEPT]))

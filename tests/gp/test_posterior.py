@@ -66,7 +66,10 @@ def test_a_posterior_made_under_jit_keeps_a_factor_only_for_a_rough_kernel(monke
         assert_tight(post.update(POINTS[N:], TARGETS[N:]).variance(TEST), variance(NOISE), 1e-6)
 
 
-def test_a_basis_answers_a_smooth_kernel_with_no_step_and_iterates_for_a_rough_one(basis):
+def test_a_basis_answers_a_smooth_kernel_with_no_step_and_iterates_for_a_rough_one(
+    basis, monkeypatch
+):
+    monkeypatch.setattr("gq_jax._gp.choose.after_pivots", lambda *_: "basis")  # as under jit
     for rough in (0.0, 1.0):
         post = gq.gp.posterior(kernel(rough), TRAIN, VALUES, noise=NOISE, rank=96)
         mean, variance = dense(TRAIN, VALUES, TEST, rough=rough)
