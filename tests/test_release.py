@@ -39,7 +39,7 @@ FUNCTIONS = {
     "submodular.double_greedy": "key, L, uniforms=None, *, max_steps=None",
     "dpp.replay": "L, init, proposals, uniforms, *, rule='metropolis', max_steps=None",
     "dpp.sample": (
-        "key, L, k=None, num_steps=None, num_chains=None, init=None, rule='metropolis', "
+        "key, L, k=None, num_steps=None, num_chains=None, init=None, rule=None, "
         "*, burn_in=0, thin=None, progress=False, max_steps=None, mesh=None"
     ),
     "dpp.chain": "L, k=None, *, rule='metropolis', max_steps=None",

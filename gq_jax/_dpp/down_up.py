@@ -1,4 +1,4 @@
-"""The down-up walk, which samples a k-DPP in about `20 k` steps, however many items there are.
+"""The down-up walk, which samples a k-DPP in about `25 k` steps, however many items there are.
 
 drop a member of Y at random
 add an item with a chance in proportion to its Schur complement s, given the rest
@@ -18,18 +18,19 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float, Int, UInt32
 
+from .._certify.rounding import rounded_up, tree_sums
 from .._core import limits
 from .._core.buffers import ZERO, get, put
 from .._core.control import loop_while
 from .._core.scaling import epsilon
 from .._core.status import Status, first_fault
 from .._schur.backend import Backend, Kernel, Query, Subset, Work
-from .._schur.block import BlockBackend
 from .._schur.compare import Decision, narrow, schur_exceeds, schur_interval
 from .._schur.native import natively
 from .moves import ChainState, fine_uniforms
 
 DISTANCE = 1e-3  # the total variation that the default length reaches
+_BITS = 31  # of a lot. They are drawn as they are, since `randint` is biased on so wide a range.
 _BATCH = 16  # proposals that are drawn, and screened, together
 
 
@@ -42,11 +43,12 @@ class Table(NamedTuple):
 
 
 def table_of(kernel: Kernel) -> Table:
-    """Weights that are at least the diagonal, and sum to about `2**31`."""
+    """Weights that are at least the diagonal, and sum to a little under the number of lots."""
     diagonal = kernel.diagonal
-    worth = jnp.maximum(diagonal.sum(), epsilon(diagonal)) / 2.0**31
     entry_error = kernel.op.matrix.entry_error
     margin = 1 + 8 * epsilon(diagonal) + (0 if entry_error is None else entry_error)
+    total = jnp.maximum(rounded_up(margin * tree_sums(diagonal)[0]), epsilon(diagonal))
+    worth = total / float(2**_BITS - len(diagonal))  # each weight is rounded up by less than one
     weights = jnp.ceil(diagonal * margin / worth).astype(np.uint32)
     return Table(jnp.cumsum(weights, dtype=np.uint32), weights, worth / kernel.unit)
 
@@ -65,14 +67,15 @@ def default_num_steps(kernel: Kernel, k: int) -> int:
 
 
 def _proposals(table: Table, key: Array) -> tuple[Int[Array, " batch"], Float[Array, " batch"]]:
-    """Some items, and what the Schur complement of each must exceed."""
+    """Some items, and what the Schur complement of each must exceed: infinity for a blank lot."""
     for_items, for_levels = jax.random.split(key)
-    lots = jax.random.randint(for_items, (_BATCH,), np.uint32(0), table.ends[-1], np.uint32)
+    lots = jax.random.bits(for_items, (_BATCH,), np.uint32) >> np.uint32(32 - _BITS)
     items = jnp.searchsorted(table.ends, lots, side="right").astype(np.int32)
-    items = jnp.minimum(items, len(table.ends) - 1)
+    is_blank = items == len(table.ends)
+    items = jnp.where(is_blank, 0, items)
     dtype = table.worth.dtype
     weights = table.weights[items].astype(dtype) * table.worth
-    return items, fine_uniforms(for_levels, _BATCH, dtype) * weights
+    return items, jnp.where(is_blank, jnp.inf, fine_uniforms(for_levels, _BATCH, dtype) * weights)
 
 
 class _Search(NamedTuple):
@@ -93,14 +96,14 @@ def _first_taken(
     items, levels = drawn
     assert current.order is not None
     is_member = (items[:, None] == current.order[None]).any(axis=1)
-    alive = ~is_member | (items == leaving)
+    alive = (~is_member | (items == leaving)) & (levels < jnp.inf)
 
     def judge(item: Array, level: Array, work: Work, limit: Any) -> tuple[Work, Decision]:
         query = Query(current.subset, item, jnp.where(leaving < 0, item, leaving))
         return schur_exceeds(backend, query, work, level, limit)
 
     glance = None
-    if isinstance(backend, BlockBackend):  # step zero of the whole batch is two matrix products
+    if backend.guesses:  # step zero of the whole batch is two matrix products
         glance = jax.vmap(lambda item, level: judge(item, level, search.work, 0)[1])(items, levels)
         alive &= glance.answer | glance.open | (glance.fault != 0)
 
@@ -135,7 +138,7 @@ def step(
     is_full = current.size == k
     for_place, for_proposals = jax.random.split(key)
     place = jnp.where(is_full, jax.random.randint(for_place, (), 0, k, np.int32), current.size)
-    leaving = backend.peek(members, place)
+    leaving = jnp.where(is_full, backend.peek(members, place), -1)
     each, most = patience(k)
     credit = jnp.minimum(current.credit + each, most)
 
@@ -198,7 +201,7 @@ def entropy_at(backend: Backend, members: Int[Array, " k"], limit: Array) -> Flo
     volume = natively(backend, loop, empty, members, limit)
     all_sets = k * jnp.log(backend.kernel.diagonal.sum()) - math.lgamma(k + 1)
     rounding = 0.01 * (k + jnp.abs(all_sets) + jnp.abs(volume))  # far more than there can be
-    return all_sets - volume + rounding
+    return jnp.where(members.min() < 0, jnp.inf, all_sets - volume + rounding)
 
 
 def total_variation(entropy: Array, k: int, steps: Any) -> Array:

@@ -89,7 +89,7 @@ def sample_exact(
         raise ValueError(
             f"A kernel of {n:,} items that is known only by its entries or its products is too "
             "large to store, and an exact sweep would take too many products. For k items use "
-            "gq.dpp.sample(key, L, k=k, rule='down_up'), which takes about 20 k steps. For a free "
+            "gq.dpp.sample(key, L, k=k, rule='down_up'), which takes about 25 k steps. For a free "
             "size use gq.dpp.sample, or pass features to gq.feature_operator with a scalar ridge."
         )
     given = Conditions(inside, ~inside & ~outside)

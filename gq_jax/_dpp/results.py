@@ -45,6 +45,7 @@ class Sample(Replay):
         state: pass it as `init`, with the same key, to go on as one long run would.
         total_variation: a proved bound on the distance between the law of the last set and the
             DPP, if no decision was open. It is zero from an exact start, and one if none is known.
+            A walk that goes on from a `state` counts only its new steps.
     """
 
     sizes: Int[Array, "chains draws"]

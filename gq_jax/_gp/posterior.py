@@ -305,7 +305,8 @@ class Posterior(eqx.Module):
             xp = numpy_unless_traced(pick)
             point = jax.tree.map(lambda rows, at=pick.indices, xp=xp: xp.asarray(rows)[at], given)
             post = post._given(read_observations(point, None, noise, self.dtype))
-            ceilings = xp.where(xp.arange(len(ceilings)) == pick.indices[0], -np.inf, ceilings)
+            is_picked = xp.arange(len(ceilings), dtype=np.int32) == pick.indices[0]
+            ceilings = xp.where(is_picked, -np.inf, ceilings)
             pick, ceilings = post._run(greatest, points, limit, ceilings, k=1)
             picks.append(pick)
         return self._reported(in_order(picks), throw)

@@ -101,6 +101,7 @@ class Backend(eqx.Module):
     kernel: Kernel
     sequential: ClassVar[bool] = False  # chains run one after another, and not side by side
     scalar: ClassVar[bool] = False  # its loops go entry by entry, which suits only a CPU
+    guesses: ClassVar[bool] = False  # step zero uses a kept inverse, and settles most queries
     wide: bool = eqx.field(static=True, default=False, kw_only=True)  # columns are nearly free
     # Each test of a loop waits for the host.
     syncs_with_host: bool = eqx.field(static=True, default=False, kw_only=True)

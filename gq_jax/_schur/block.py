@@ -41,6 +41,7 @@ class BlockBackend(Backend):
     """Its subsets note a `Block`."""
 
     slots: int = eqx.field(static=True)
+    guesses = True
 
     @property
     def length(self) -> int:

@@ -1,7 +1,8 @@
 """Stochastic greedy selection that evaluates only the items which it draws.
 
 It keeps the Cholesky factor of the picks alone. A round finds its sample's columns of the whole
-factor by forward substitution, and decides as `factored` does, so the picks are the same.
+factor by forward substitution, and decides as `factored` does. So the picks are the same, unless a
+decision is open.
 """
 
 from functools import partial

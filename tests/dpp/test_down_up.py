@@ -12,6 +12,8 @@ from kernels import distance_to_law, exact_law, points_and_kernel, rbf
 
 import gq_jax as gq
 from gq_jax._core import limits
+from gq_jax._dpp import down_up
+from gq_jax._schur.choose import as_kernel
 
 KEY = jax.random.key(0)
 POINTS, EVEN = points_and_kernel(6, 0.6)
@@ -56,6 +58,25 @@ def test_independent_walks_of_the_default_length_end_at_the_law():
     assert distance_to_law(run.mask, exact_law(SMALL, 3)) < 0.05
 
 
+def test_a_heavy_first_item_stays_in_the_start_on_every_backend(monkeypatch):
+    monkeypatch.setattr(limits, "BLOCK_ITEMS", 0)
+    diagonal = np.r_[1e4, np.ones(299)]
+    for L in (sp.diags_array(diagonal), np.diag(diagonal)):
+        masks = np.asarray(walk(L, num_steps=0, num_chains=50).mask)
+        assert np.all(masks.sum(axis=1) == 3) and masks[:, 0].mean() > 0.9
+    with pytest.raises(ValueError, match="too near the kernel's numerical rank"):
+        walk(sp.diags_array([1.0, 1, 0, 0, 0, 0]))
+
+
+def test_the_last_items_are_proposed_as_often_as_the_first():
+    n = 2**20
+    table = down_up.table_of(as_kernel(gq.feature_operator(np.ones((n, 1)))))
+    draw = jax.jit(jax.vmap(down_up._proposals, (None, 0)))
+    items, levels = jax.device_get(draw(table, jax.random.split(KEY, 2**16)))
+    counts = np.bincount(items[np.isfinite(levels)] // 1024)
+    assert len(counts) == 1024 and abs(counts - counts.mean()).max() < 5 * counts.mean() ** 0.5
+
+
 def test_a_walk_goes_on_from_its_state_as_one_long_run():
     first = walk(SMALL, num_steps=300)
     rest = gq.dpp.sample(KEY, SMALL, 3, 200, init=first.state, thin=1)
@@ -69,6 +90,9 @@ def test_it_is_the_default_only_where_no_exact_start_is_affordable(monkeypatch):
     monkeypatch.setattr(limits, "START_ROWS", 0)
     run = gq.dpp.sample(KEY, SMALL, 3)
     assert 0 < run.total_variation <= 1e-3 and run.state.step < 30 * 3
+    given_steps = gq.dpp.sample(KEY, SMALL, 3, 50)  # a length that was chosen for swaps
+    swaps = gq.dpp.sample(KEY, SMALL, 3, 50, rule="metropolis")
+    assert np.array_equal(given_steps.mask, swaps.mask) and given_steps.total_variation == 1
     large = gq.kernel_operator(rbf, points_and_kernel(1)[0] + np.arange(40_000)[:, None])
     with pytest.raises(ValueError, match="rule='down_up'"):
         gq.dpp.sample_exact(KEY, large, 50)
