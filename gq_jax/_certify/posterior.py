@@ -153,14 +153,17 @@ def mean_by_residual(
 
 def difference(exact: Array, error: Any, part: Interval) -> Interval:
     """A number that is known to within `error` or its own rounding, less an interval."""
-    slack = lambda end: allowance(
+    lower = (exact - part.upper) - _slack(exact, error, part.upper)
+    upper = (exact - part.lower) + _slack(exact, error, part.lower)
+    return Interval(lower, upper, exact - part.value)
+
+
+def _slack(exact: Array, error: Any, end: Array) -> Array:
+    return allowance(
         given=rounded_up(error),
         subtraction=4 * unit_roundoff(exact) * (abs(exact) + abs(end)),
         underflow=4 * tiny(exact),
     )
-    lower = (exact - part.upper) - slack(part.upper)
-    upper = (exact - part.lower) + slack(part.lower)
-    return Interval(lower, upper, exact - part.value)
 
 
 def left_out(

@@ -153,7 +153,7 @@ def step(
     batches, (item, work, decision) = loop_while(goes_on, try_batch, zero, search)
 
     changes = decision.answer & (item != leaving)
-    subset = _replaced(backend, current.subset, leaving, item, changes)
+    subset = _replaced(backend, current.subset, members, leaving, item, changes)
     current = ChainState(
         subset=subset,
         work=(work,),
@@ -165,12 +165,15 @@ def step(
     return current, decision._replace(answer=changes, fault=fault)
 
 
-def _replaced(backend: Backend, subset: Subset, old: Array, new: Array, changes: Array) -> Subset:
+def _replaced(
+    backend: Backend, subset: Subset, members: Array, old: Array, new: Array, changes: Array
+) -> Subset:
+    """It does not read the mask, which would make XLA copy it."""
     leaves = changes & (old >= 0)
     old = jnp.maximum(old, 0)
-    was = backend.peek(subset.mask, old)
+    was = jnp.any(members == old)
     subset = backend.include(subset, old, was, was & ~leaves)
-    was = backend.peek(subset.mask, new)
+    was = jnp.any(members == new)
     return backend.include(subset, new, was, was | changes)
 
 
@@ -190,9 +193,9 @@ def entropy_at(backend: Backend, members: Int[Array, " k"], limit: Array) -> Flo
             of = lambda bracket: schur_interval(backend, item, bracket)
             is_loose = lambda bracket: ~(of(bracket).lower > of(bracket).upper / 8)
             work, bracket = narrow(backend, query, backend.begin(query, work), is_loose, limit)
-            was = backend.peek(subset.mask, item)
+            no = jnp.array(False)
             total += jnp.log(of(bracket).lower * backend.kernel.unit)
-            return total, backend.include(subset, item, was, was | True), work
+            return total, backend.include(subset, item, no, ~no), work
 
         start = (jnp.zeros_like(backend.kernel.unit), subset, backend.workspace())
         return lax.fori_loop(ZERO, np.int32(k), take, start)[0]

@@ -53,10 +53,12 @@ def _without_accurate_products(op: Operator, shifts: Any, rtol: float | None) ->
         options.append("ask for such a shift alone, by gq.as_operator(A, ridge=shift)")
     if op.dtype == np.float32:
         options.append(IN_DOUBLE)
+    sentences = ["The rounding of the products counts for more as the condition number grows."]
+    if options:
+        sentences.append(f"You can {', or '.join(options)}.")
     if rtol is None:
-        options.append("rescale the matrix or the vectors, if they are near underflow")
-    cause = "The rounding of the products counts for more as the condition number grows."
-    return f"{cause} You can {', or '.join(options)}."
+        sentences.append("Rescale the matrix or the vectors if they are near underflow.")
+    return " ".join(sentences)
 
 
 def rtol_reached(bounds: Bounds, scales: Callable[[Any], Any] | None = None) -> float | None:

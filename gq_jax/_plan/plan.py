@@ -59,12 +59,14 @@ def _automatic(facts: Facts, question: Question) -> Iterator[Method]:
     patience = _patience(facts, question, route)
     if patience is not None:
         yield from _trial_then_factor(facts, question, route, patience)
-    elif _factors_for_accuracy(facts):
-        yield _iteration(facts, question, route, "none")
-        yield from _factor_methods(facts, question, first=False)
-    else:
+    elif _refines_at_once(facts, question, route) and not _factors_for_accuracy(facts):
         yield from _quadrature_methods(facts, question, route)
-    yield from _last_resorts(facts, question, route)
+    else:
+        yield _iteration(facts, question, route, "none")
+        if _factors_for_accuracy(facts):
+            yield from _factor_methods(facts, question, first=False)
+        else:
+            yield from _with_residuals(facts, question, route)
 
 
 def _trial_then_factor(
@@ -148,13 +150,17 @@ def _factor_methods(facts: Facts, question: Question, *, first: bool) -> Iterato
 
 def _quadrature_methods(facts: Facts, question: Question, route: Route) -> Iterator[Method]:
     """The methods that make no factor."""
-    # The bounds of a block come from a residual anyway, so an accurate one needs no second run.
-    rounds_too_much = _rounding_stops_quadrature(facts, question) or facts.itemsize == 4
-    if question.traced or (rounds_too_much and _blocks(facts, question, route)):
+    if _refines_at_once(facts, question, route):
         yield _iteration(facts, question, route, "residuals" if _residuals_help(facts) else "none")
     else:
         yield _iteration(facts, question, route, "none")
         yield from _with_residuals(facts, question, route)
+
+
+def _refines_at_once(facts: Facts, question: Question, route: Route) -> bool:
+    """A block's bounds come from a residual anyway, so an accurate one needs no second run."""
+    rounds_too_much = _rounding_stops_quadrature(facts, question) or facts.itemsize == 4
+    return question.traced or bool(rounds_too_much and _blocks(facts, question, route))
 
 
 def _with_residuals(facts: Facts, question: Question, route: Route) -> Iterator[Method]:

@@ -15,6 +15,7 @@ from helpers import rational, single
 from gq_jax._certify import check, factor, posterior, residual, rounding
 from gq_jax._certify.posterior import Prior, Solved
 from gq_jax._certify.residual import Enclosure, Entries, Residual
+from gq_jax._core.interval import Interval
 from gq_jax._matrices.perturbation import Perturbation
 from gq_jax._matrices.sliced import Product
 from gq_jax._operator.floor import Floor
@@ -142,6 +143,41 @@ def the_ends_of_a_form():
 def the_error_of_a_solution():
     error = lambda rest, low: residual.solution_error(enclosure(1, rest=rest), single([[low]]), 4)
     return error(0.25, 0) >= 0.5 and error(0, 2.0**-30) >= 2.0**-29
+
+
+@case
+def a_difference_from_a_number_that_errs_rounds_or_is_flushed():
+    def holds(given, error, part, exact):
+        lower, upper, _ = posterior.difference(given, error, Interval(part, part, part))
+        return within(lower, exact, upper)
+
+    small = MANY / 1024
+    return (
+        holds(ONE, ONE / 64, ZERO, 1 + 1 / 64)
+        and holds(MANY, 0, small, rational(MANY) - rational(small))
+        and holds(ZERO, 0, ZERO, 2.0**-127)
+    )
+
+
+@case
+def a_point_left_out_whose_misfit_is_divided():
+    """Its form is as far off as the noise's own rounding and that of the division can take it."""
+    noise, form = MANY[:, 0], MANY[::-1, 0] / 4
+    misfit = Interval(*3 * [MANY])
+    _, mean = posterior.left_out(Interval(form, form, form), misfit, noise, 0 * MANY)
+    exact = -rational(MANY) * (rational(noise) / rational(form))[:, None]
+    return all(within(mean.lower, exact * rational(1 + s * 2 * EPS), mean.upper) for s in (-1, 1))
+
+
+@case
+def a_determinant_whose_factor_is_as_far_off_as_it_may_be():
+    """The factor is of one, and the matrix is its own noise."""
+
+    def holds(share):
+        trace = np.float32(1 / (1 - share))
+        return -np.log1p(-share) <= posterior.logdet_radius(np.float32(share), trace, 1.0, 1)
+
+    return holds(1e-3) and holds(0.9)
 
 
 @case

@@ -154,4 +154,5 @@ def test_a_posterior_pivots_on_only_while_the_variances_fall_fast_enough():
 
     assert choice(10_000, halfway=100.0) == "more pivots"
     assert choice(10_000, halfway=1.5) == "factor"
-    assert choice(100_000, halfway=1.5, queries=1) == "basis"
+    assert choice(100_000, halfway=1.5, queries=1) == "neighbours"
+    assert choice(100_000, halfway=100.0, queries=1) == "basis"

@@ -1,5 +1,6 @@
 """Greedy selection makes the picks of a dense solve, from a kept factor and from bounds alone."""
 
+import contextlib
 import re
 
 import jax
@@ -28,6 +29,11 @@ N, K = 60, 12
 INFORMATION = "mutual_information"
 OBJECTIVES = ("logdet", INFORMATION)
 PATTERN = gram(N) != 0
+
+
+def in_doubt(expected):
+    warns = pytest.warns(gq.AccuracyWarning, match="left to the best estimate")
+    return warns if expected else contextlib.nullcontext()
 
 
 def stored(kind, dense):
@@ -109,7 +115,8 @@ def test_bounds_allow_for_many_equal_features_that_round_one_way(monkeypatch, me
     if method == "lazy":
         monkeypatch.setattr(limits, "KEPT_BYTES", 0)
     objective = INFORMATION if method == INFORMATION else "logdet"
-    result = greedy(gq.feature_operator(X), 4, objective)
+    with in_doubt(dtype == np.float32):
+        result = greedy(gq.feature_operator(X), 4, objective)
     L, picked = X.astype(np.longdouble) @ X.astype(np.longdouble).T, np.zeros(12, bool)
     left = lambda i, given: L[i, i] - exact_form(L[np.ix_(given, given)], L[i, given])
     for i, lower, upper in zip(
@@ -205,7 +212,8 @@ def test_k_above_the_rank_is_an_error_and_an_early_stop_is_not(kind):
 def test_a_low_rank_kernel_gives_as_many_picks_as_its_rank(objective):
     for seed in range(5):
         features = normal(N, K, seed=seed)
-        result = greedy(gq.as_operator(features @ features.T), K, objective)
+        with in_doubt(objective == INFORMATION):
+            result = greedy(gq.as_operator(features @ features.T), K, objective)
         assert np.linalg.matrix_rank(features[np.asarray(result.indices)]) == K
         if objective == INFORMATION:
             assert np.isinf(result.upper).all() and result.open_decisions == K
@@ -255,7 +263,8 @@ def test_both_methods_pick_the_best_of_the_same_samples():
 
 def test_a_step_limit_leaves_decisions_open_and_the_bounds_true():
     op, dense = case("gram")
-    result = greedy(op, K, INFORMATION, max_steps=0)
+    with in_doubt(True):
+        result = greedy(op, K, INFORMATION, max_steps=0)
     assert result.open_decisions > 0 and result.mask.sum() == K
     assert_greedy(result, dense, INFORMATION, slack=np.inf)
 
@@ -359,7 +368,7 @@ def test_a_result_prints_in_one_line():
 @pytest.mark.parametrize(
     ("options", "message"),
     [
-        ({"k": N + 1}, "between 0 and 60"),
+        ({"k": N + 1}, "above the number of candidates.*which is 60"),
         ({"k": 2.5}, "plain integer"),
         ({"objective": "entropy"}, "objective must be one of"),
         ({"chosen": [N]}, "out of range"),
