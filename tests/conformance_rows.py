@@ -205,6 +205,12 @@ def shifts_in(d):
     return jax.numpy.stack([d["ridge"] * 64, d["zero"], d["ridge"]])
 
 
+def with_shifts(p, d):
+    """A traced shift of zero needs a `lambda_min`, which features get from `as_operator`."""
+    op = gq.as_operator(p.operand(d)) if p.kind == "features" else p.operand(d)
+    return gq.bif(op, d["u"], shifts=shifts_in(d), **QUIET)
+
+
 def for_each_shift(exact):
     return lambda p: np.stack([exact(p, shift) for shift in p.data["ridge"] * np.int32([64, 0, 1])])
 
@@ -212,7 +218,7 @@ def for_each_shift(exact):
 row(
     "bif",
     (*STORED, "features", "function"),
-    lambda p, d: gq.bif(p.operand(d), d["u"], shifts=shifts_in(d), **QUIET),
+    with_shifts,
     bounded(for_each_shift(lambda p, s: np.sum(p.u @ p.shifted_inverse(s) * p.u, 1)), in_double),
     "with shifts",
 )
