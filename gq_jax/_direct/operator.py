@@ -133,8 +133,7 @@ class FactoredOperator(Operator):
             ```
         """
         key = inputs.as_key(key)
-        sizes = shape if isinstance(shape, tuple | list) else (shape,)
-        shape = tuple(inputs.as_count(size, "shape") for size in sizes)
+        shape = inputs.as_shape(shape)
         op = ready(self)
         kept = self._kept
         noise = jax.random.normal(key, (math.prod(shape), op.size), op.dtype)

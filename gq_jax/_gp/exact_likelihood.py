@@ -33,9 +33,10 @@ Targets = Float[Array, "n outputs"]
 def exact_likelihood(
     model: Model, solver: Complete, targets: Targets, rtol: ArrayLike, forgiven: ArrayLike
 ) -> Estimate:
-    """Both tolerances are for each observed number.
+    """The log density of the targets, with a bound on its rounding.
 
-    The value takes only the factor. So a program that reads nothing else runs nothing else.
+    The status is `OK` if that bound is within `rtol` or `forgiven` for each target. The value needs
+    only the factor, so a compiled program that reads no other field skips the work of the bound.
     """
     fixed, solver, y = lax.stop_gradient((model, solver, targets))
     outputs = y.shape[1]

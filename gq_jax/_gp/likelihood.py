@@ -97,7 +97,7 @@ def log_marginal_likelihood(
 
 
 class Options(NamedTuple):
-    """Those of a likelihood, as the caller gave them."""
+    """The options of a likelihood. An exact one uses only `rtol` and `throw`."""
 
     num_probes: int
     confidence: float
@@ -107,7 +107,7 @@ class Options(NamedTuple):
     throw: bool
 
     def checked(self) -> "Options":
-        """The same, which are refused alike whether they come to be used or not."""
+        """The options, checked at once so that a bad one is refused by either method."""
         checked_sampling(self.num_probes, self.confidence)
         steps = None if self.max_steps is None else step_cap(self.max_steps)
         return self._replace(rank=inputs.as_count(self.rank, "rank", least=1), max_steps=steps)

@@ -174,7 +174,7 @@ class Posterior(eqx.Module):
         key = inputs.as_key(key)
         if key.ndim:
             raise ValueError("key must be one key. For many draws pass shape, or use jax.vmap.")
-        shape = tuple(inputs.as_count(n, "shape") for n in np.atleast_1d(np.array(shape, object)))
+        shape = inputs.as_shape(shape)
         several = self._targets("A sample").ndim == 2
         covariances = self.covariance(test, rtol=rtol).value
         centres = self.mean(test, rtol=rtol).value

@@ -44,6 +44,11 @@ class Ridge(NamedTuple):
     ridge: Array
     spectrum: Spectrum
 
+    @staticmethod
+    def of(op: Operator) -> "Ridge":
+        """The operator's own."""
+        return Ridge(op.ridge, op.spectrum)
+
     def on(self, op: Operator) -> Operator:
         """The same matrix with this ridge."""
         return dataclasses.replace(op, ridge=self.ridge, spectrum=self.spectrum)
@@ -66,7 +71,7 @@ def sharing_products(
             result = jax.vmap(alone, axes)(op, items)
         else:
             spread = lambda leaf, has: leaf if has else jnp.broadcast_to(leaf, (count, *leaf.shape))
-            ridges = jax.tree.map(spread, *(Ridge(o.ridge, o.spectrum) for o in (op, mapped[0])))
+            ridges = jax.tree.map(spread, Ridge.of(op), Ridge.of(mapped[0]))
             result = together(_anchor(op, ridges), ridges, items)
         return result, jax.tree.map(lambda _: True, result)
 
@@ -85,16 +90,14 @@ def _anchor(op: Operator, ridges: Ridge) -> Operator:
     op = Ridge(ridge, spectrum).on(op)
     doubt = jnp.where(spectrum.floor.known, 0, 2.01 * depth_under_zero(op))
     lift = jnp.maximum(4 * epsilon(op) * spectrum.backward_error, doubt) - spectrum.lower
-    lifted = shifted(op, lift)
-    choose = partial(jnp.where, lift > 0)
-    return jax.tree.map(choose, Ridge(lifted.ridge, lifted.spectrum), Ridge(ridge, spectrum)).on(op)
+    lifted = Ridge.of(shifted(op, lift))
+    return jax.tree.map(partial(jnp.where, lift > 0), lifted, Ridge.of(op)).on(op)
 
 
 @jax.jit
 def anchor_is_sure(op: Operator, shifts: Float[Array, " shifts"]) -> Bool[Array, ""]:
     """Whether the floor of the ridge that takes the products is known, and not only estimated."""
-    ridge_of = lambda moved: Ridge(moved.ridge, moved.spectrum)
-    ridges = jax.vmap(lambda shift: ridge_of(shifted(op, shift)))(shifts)
+    ridges = jax.vmap(lambda shift: Ridge.of(shifted(op, shift)))(shifts)
     return _anchor(op, ridges).spectrum.floor.known
 
 

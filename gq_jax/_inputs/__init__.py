@@ -20,7 +20,15 @@ from .matrices import (
     symmetrised_on_device,
     triplets,
 )
-from .options import as_count, as_key, as_nonnegative, as_tolerances, default_rtol, independent_key
+from .options import (
+    as_count,
+    as_key,
+    as_nonnegative,
+    as_shape,
+    as_tolerances,
+    default_rtol,
+    independent_key,
+)
 from .precision import (
     cast,
     half_dtype,
@@ -45,6 +53,7 @@ __all__ = [
     "as_nonnegative",
     "as_one_set",
     "as_quality",
+    "as_shape",
     "as_stored",
     "as_tolerances",
     "as_vectors",

@@ -80,3 +80,9 @@ def _as_threefry(key: Array) -> Array:
     words = jax.random.key_data(key)
     key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, words[2]), words[3])
+
+
+def as_shape(shape: Any) -> tuple[int, ...]:
+    """The shape of a batch of draws: one count, or a tuple or list of them."""
+    sizes = shape if isinstance(shape, tuple | list) else (shape,)
+    return tuple(as_count(size, "shape") for size in sizes)

@@ -158,7 +158,10 @@ def _quadrature_methods(facts: Facts, question: Question, route: Route) -> Itera
 
 
 def _refines_at_once(facts: Facts, question: Question, route: Route) -> bool:
-    """A block's bounds come from a residual anyway, so an accurate one needs no second run."""
+    """Whether the first run is followed by residuals itself, and not by a second run.
+
+    A traced call has only one run. A block's bounds come from a residual in any case.
+    """
     rounds_too_much = _rounding_stops_quadrature(facts, question) or facts.itemsize == 4
     return question.traced or bool(rounds_too_much and _blocks(facts, question, route))
 

@@ -12,6 +12,9 @@ from .question import Question
 # itself; or one elimination for each sample.
 SamplingMethod = Literal["sweep", "dual", "spectral", "factorisation"]
 
+# A factor of every item; one of the picks, for the items drawn alone; or lazy bounds on the gains.
+GreedyMethod = Literal["factored", "sampled", "lazy"]
+
 
 def sampling_method(
     facts: Facts, k: int | None, samples: int, traced: bool, likely_size: Callable[[], float]
@@ -64,10 +67,14 @@ def greedy_keeps_factor(facts: Facts, rank: int, itemsize: int, mutual: bool) ->
     return factor_fits(facts.size, rank, itemsize)
 
 
-def greedy_looks_only_at_samples(facts: Facts, draws: int) -> bool:
-    """Whether stochastic greedy, with so many draws in all, evaluates only the items drawn."""
-    gathers = facts.kind in ("dense", "features", "kernel")
-    return gathers and draws <= limits.SAMPLED_SHARE * facts.size
+def greedy_method(
+    facts: Facts, rank: int, mutual: bool, samples: tuple[int, ...] | None
+) -> GreedyMethod:
+    """How compiled greedy selection runs. Any `samples` are the rounds and the draws in each."""
+    gathers = facts.kind in ("dense", "features", "kernel") and not mutual
+    if samples and gathers and math.prod(samples) <= limits.SAMPLED_SHARE * facts.size:
+        return "sampled" if factor_fits(samples[1], 2 * rank, 8) else "lazy"
+    return "factored" if greedy_keeps_factor(facts, rank, facts.itemsize, mutual) else "lazy"
 
 
 def double_greedy_budget(facts: Facts, question: Question) -> float:

@@ -201,23 +201,25 @@ def decide(
     inverse_kernel: InverseCorrelation | None,
     factors: Factors,
     allowed: Array,
-    drawn: Array,
+    drawn: Array | None,
     spent_share: Array,
     skipped: Array,
     stop_early: Array,
 ) -> tuple[Array, Interval, Decision, Array]:
     """The best of the items `drawn`, or failing that of all, its gain, and the new `spent_share`.
 
-    An item with no more than that share of its variance left cannot be picked. `skipped` says that
-    some chosen item was such a one.
+    With nothing `drawn` it looks at all the `allowed` items at once. An item cannot be picked if no
+    more than `spent_share` of its variance is left. `skipped` says that a chosen item was so.
     """
     dtype = kernel.op.dtype
     _, _, own, explained = factors[0].factor
+    begins_whole = drawn is None
+    seen = allowed if drawn is None else drawn
 
     def attempt(
         _: Choice, spent_share: Array, whole: Array
     ) -> tuple[Array, Choice, Array, Array]:
-        among = allowed & (drawn | whole) & (own - explained > spent_share * own)
+        among = allowed & (seen | whole) & (own - explained > spent_share * own)
         best = _best(kernel, inverse_kernel, factors, among)
         # Whatever has as small a share left as a spent item is spent too.
         spent = best.found & best.spent
@@ -233,11 +235,11 @@ def decide(
     none = jnp.array(ZERO)
     zero = jnp.zeros((), dtype)
     nobody = Choice(none, Interval(zero, zero, zero), no, no, no, no)
-    best, spent_share, _ = loop_again(attempt, True, nobody, spent_share, drawn is allowed)
+    best, spent_share, _ = loop_again(attempt, True, nobody, spent_share, begins_whole)
     gain = best.gain._replace(lower=jnp.where(skipped, -jnp.inf, best.gain.lower))
     unsure = stop_early & (gain.lower <= 0) & (gain.upper > 0)
     largest_spent = jnp.max(
-        own, where=drawn & allowed & (own - explained <= spent_share * own), initial=0
+        own, where=seen & allowed & (own - explained <= spent_share * own), initial=0
     )
     spent_gain = jnp.log(2 * spent_share * largest_spent / kernel.unit)
     spent_may_win = spent_gain > (-jnp.inf if inverse_kernel is not None else gain.lower)
@@ -261,24 +263,19 @@ def select(k: int, mutual: bool, rank: int, kernel: Kernel, request: Request) ->
             return (picked,)
         return picked, factors[1].pivoted(item, inverse_kernel.matrix[item])
 
-    def take_given(turn: Array, carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
+    def take_given(item: Array, carry: tuple[Factors, Array]) -> tuple[Factors, Array]:
         factors, skipped = carry
-        item = given[turn]
         skip = factors[0].is_spent(item)
         factors = condition(factors, item, skip)
         return factors, skipped | (skip & (kernel.diagonal[item] > 0))
 
     # What rounding hides of a chosen item could explain any share of the others.
-    skipped = jnp.array(False)
-    if rank > k:
-        given = jnp.nonzero(request.chosen, size=rank - k)[0].astype(np.int32)
-        count = request.chosen.sum(dtype=np.int32)
-        factors, skipped = lax.fori_loop(ZERO, count, take_given, (factors, skipped))
+    factors, skipped = request.through_chosen(take_given, (factors, jnp.array(False)), rank - k)
 
     def one_round(
         picks: Picks, factors: Factors, allowed: Array, spent_share: Array, urn: Urn | None
     ) -> tuple:
-        drawn = allowed if urn is None else _sample(request, urn, picks.made)
+        drawn = None if urn is None else _sample(request, urn, picks.made)
         terms = (spent_share, skipped, request.stop_early)
         item, gain, decision, spent_share = decide(
             kernel, inverse_kernel, factors, allowed, drawn, *terms

@@ -3,7 +3,7 @@
 import dataclasses
 import math
 from functools import partial
-from typing import Any, Literal, cast
+from typing import Any, cast
 
 import equinox as eqx
 import jax
@@ -20,7 +20,7 @@ from .._core.status import Status, first_fault, report, warn
 from .._operator.operator import Operator
 from .._operator.precision import ready
 from .._plan.facts import facts_of
-from .._plan.subsets import factor_fits, greedy_keeps_factor, greedy_looks_only_at_samples
+from .._plan.subsets import GreedyMethod, factor_fits, greedy_method
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
@@ -30,7 +30,6 @@ from .gains import first_gains
 from .picks import Picks, Request
 
 _OBJECTIVES = ("logdet", "mutual_information")
-Method = Literal["factored", "sampled", "lazy"]
 
 
 class Selection(eqx.Module):
@@ -175,13 +174,8 @@ def _compiled(
         )
     stop_early = stop_early if is_traced(stop_early) else np.bool_(stop_early)
     options: Any = (taken, allowed, draws, first, stop_early, limit, ticket)
-    op = backend.kernel.op
-    facts = facts_of(op)
-    method: Method = "lazy"
-    if draws is not None and not mutual and greedy_looks_only_at_samples(facts, draws.size):
-        method = "sampled" if factor_fits(draws.shape[1], 2 * (given + k), 8) else method
-    elif greedy_keeps_factor(facts, given + k, op.dtype.itemsize, mutual):
-        method = "factored"
+    samples = None if draws is None else draws.shape
+    method = greedy_method(facts_of(backend.kernel.op), given + k, mutual, samples)
     if method == "lazy" and not mutual:
         backend = choose_backend(backend.kernel, given + k)
     rank = 0 if method == "lazy" else given + k
@@ -249,7 +243,7 @@ def _greedy(
     allow_fewer: Array,
     k: int,
     mutual: bool,
-    method: Method,
+    method: GreedyMethod,
     rank: int,
 ) -> tuple[Selection, Array, Array]:
     """The selection, whether the kernel's rank cut it too short, and its doubtful rounds."""

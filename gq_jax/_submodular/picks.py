@@ -1,14 +1,18 @@
 """What every way of running greedy selection shares: the request, the samples and the record."""
 
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
+from jax import lax
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, UInt32
 
-from .._core.buffers import get, put
+from .._core.buffers import ZERO, get, put
 from .._core.interval import Interval
 from .._schur.compare import Decision, Statistics
+
+T = TypeVar("T")
 
 CLOSE_GAINS = 1e-3  # nats: an open round whose gain is known this well can have lost little
 
@@ -23,6 +27,14 @@ class Request(NamedTuple):
     stop_early: Bool[Array, ""]
     max_steps: Int[Array, ""]
     ticket: Int[Array, ""] | None = None  # of a progress bar
+
+    def through_chosen(self, take: Callable[[Array, T], T], start: T, most: int) -> T:
+        """`take(item, so_far)` for each chosen item in turn. There are no more than `most`."""
+        if not most:
+            return start
+        items = jnp.nonzero(self.chosen, size=most)[0].astype(np.int32)
+        count = self.chosen.sum(dtype=np.int32)
+        return lax.fori_loop(ZERO, count, lambda turn, so_far: take(items[turn], so_far), start)
 
 
 class Picks(NamedTuple):

@@ -102,20 +102,15 @@ def select(k: int, rank: int, kernel: Kernel, request: Request) -> Picks:
     identity = jnp.eye(room, dtype=dtype)
     pivots = _Pivots(jnp.zeros(room, np.int32), identity, 0 * identity, jnp.array(ZERO))
 
-    def take_given(turn: Array, carry: tuple[_Pivots, Array]) -> tuple[_Pivots, Array]:
+    def take_given(item: Array, carry: tuple[_Pivots, Array]) -> tuple[_Pivots, Array]:
         pivots, skipped = carry
-        item = given[turn]
         seen = _conditioned(kernel, pivots, item[None])
         place = jnp.array(ZERO)
         skip = seen.is_spent(place)
         skipped |= skip & (kernel.diagonal[item] > 0)
         return pivots.joined_by(item, seen, place, skip), skipped
 
-    skipped = jnp.array(False)
-    if rank > k:
-        given = jnp.nonzero(request.chosen, size=rank - k)[0].astype(np.int32)
-        count = request.chosen.sum(dtype=np.int32)
-        pivots, skipped = lax.fori_loop(ZERO, count, take_given, (pivots, skipped))
+    pivots, skipped = request.through_chosen(take_given, (pivots, jnp.array(False)), rank - k)
 
     def one_look(
         picks: Picks, pivots: _Pivots, urn: Urn, spent_share: Array, whole: Array
@@ -129,7 +124,7 @@ def select(k: int, rank: int, kernel: Kernel, request: Request) -> Picks:
         items = jnp.maximum(items, 0)
         seen = _conditioned(kernel, pivots, items)
         terms = (spent_share, skipped, request.stop_early)
-        place, gain, decision, new_share = decide(kernel, None, (seen,), allowed, allowed, *terms)
+        place, gain, decision, new_share = decide(kernel, None, (seen,), allowed, None, *terms)
         decision = decision._replace(fault=fault_shown(kernel, seen, decision.fault))
 
         again = ~decision.answer & (decision.fault == 0) & (~whole | (new_share > spent_share))
