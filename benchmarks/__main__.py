@@ -22,7 +22,7 @@ TABLES = {
     "A kept factor": ("spatial",),
     "The choice of method": ("choice",),
     "Gaussian processes and networks": ("variances", "posteriors", "networks"),
-    "Growth and scale": ("growth", "scale"),
+    "Growth and scale": ("growth", "scale", "soak"),
     "Second paths": ("second_paths",),
 }
 

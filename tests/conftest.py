@@ -52,3 +52,9 @@ def release_programs():
     """The same after a test, for a file that compiles more than a process can hold."""
     yield
     _release_programs()
+
+
+@pytest.fixture
+def accelerator(monkeypatch):
+    """The paths of an accelerator, run on the CPU."""
+    monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", "1")

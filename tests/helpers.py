@@ -1,6 +1,8 @@
-"""Test matrices and reference answers. Nothing here uses the library."""
+"""Test matrices and reference answers. No answer here comes from the library."""
 
 import contextlib
+import inspect
+import operator
 import re
 from fractions import Fraction
 
@@ -11,7 +13,9 @@ import scipy.linalg
 import scipy.sparse as sp
 import scipy.sparse.linalg
 
+import gq_jax as gq
 from benchmarks import data
+from gq_jax._gp.posterior import Posterior
 
 DTYPES = (np.float32, np.float64)
 STORAGE = pytest.mark.parametrize("stored", [np.asarray, sp.csr_array], ids=["dense", "sparse"])
@@ -234,3 +238,35 @@ def compilations():
     jax.monitoring.register_event_duration_secs_listener(listen)
     yield names
     jax.monitoring.unregister_event_duration_listener(listen)
+
+
+def loops(module):
+    """The nest of a lowered program's loops: a list that has such a list for each loop."""
+    functions = {function.name.value: function for function in module.body.operations}
+
+    def inside(parent):
+        found = []
+        for operation in (o for region in parent.regions for block in region for o in block):
+            if operation.operation.name == "func.call":
+                found += inside(functions[operation.attributes["callee"].value])
+            elif operation.operation.name == "stablehlo.while":
+                found.append(inside(operation))
+            else:
+                found += inside(operation)
+        return found
+
+    return inside(functions["main"])
+
+
+def public_calls():
+    """Each public function or method, after its name."""
+    for name in gq.__all__:
+        inner = getattr(getattr(gq, name), "__all__", None)
+        for path in [name] if inner is None else (f"{name}.{part}" for part in inner):
+            call = operator.attrgetter(path)(gq)
+            # A plot only draws the numbers that it is given.
+            if inspect.isfunction(call) and name != "plot":
+                yield path, call
+    for kind in (gq.Operator, gq.FactoredOperator, Posterior):
+        methods = (n for n in vars(kind) if n[0] != "_" and inspect.isfunction(getattr(kind, n)))
+        yield from ((f"{kind.__name__}.{method}", getattr(kind, method)) for method in methods)

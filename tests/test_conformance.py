@@ -5,7 +5,6 @@
 
 import inspect
 import itertools
-import operator
 import os
 import random
 import warnings
@@ -15,10 +14,10 @@ import numpy as np
 import pytest
 from conformance_inputs import KERNELS, MATRICES, POINTS, PRECISIONS, Problem
 from conformance_rows import ROWS
+from helpers import public_calls
 
 import gq_jax as gq
 from gq_jax._core import limits
-from gq_jax._gp.posterior import Posterior
 
 WAYS = ("eager", "closed over", "arguments", "vmap")
 WHOLE = bool(os.environ.get("GQ_JAX_SOUNDNESS"))
@@ -113,20 +112,6 @@ def test_a_call_conforms(name, kind, precision, way, monkeypatch, release_progra
         except Exception as error:
             error.add_note(f"The structure is {p.name}.")
             raise
-
-
-def public_calls():
-    """Each public function or method, after its name."""
-    for name in gq.__all__:
-        inner = getattr(getattr(gq, name), "__all__", None)
-        for path in [name] if inner is None else (f"{name}.{part}" for part in inner):
-            call = operator.attrgetter(path)(gq)
-            # A plot only draws the numbers that it is given.
-            if inspect.isfunction(call) and name != "plot":
-                yield path, call
-    for kind in (gq.Operator, gq.FactoredOperator, Posterior):
-        methods = (n for n in vars(kind) if n[0] != "_" and inspect.isfunction(getattr(kind, n)))
-        yield from ((f"{kind.__name__}.{method}", getattr(kind, method)) for method in methods)
 
 
 def test_every_public_call_and_every_method_of_one_has_a_row():

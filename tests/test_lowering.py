@@ -134,7 +134,8 @@ def jointly(_, u):
 
 
 def by_neighbours(_, u):
-    with mock.patch.multiple(limits, GP_FACTORED_ROWS=0, GP_KEPT_ROWS=0), jax.core.eval_context():
+    no_factor = mock.patch.multiple(limits, GP_ACCELERATOR_ROWS=0, GP_KEPT_ROWS=0)
+    with no_factor, jax.core.eval_context():
         post = gq.gp.posterior(lambda x, y: rbf(x, y, 0.01), POINTS[:300], noise=0.1, rank=8)
     assert "preconditioner" in repr(post)
     return post.variance(u[:, :3])
@@ -231,6 +232,10 @@ def test_the_program_for_cuda_suits_a_gpu(name, monkeypatch):
     kinds = ("cpu", "dense", "kernel", "cycled", "approximated", "wide")
     kind = next((k for k in kinds if k in name.split()), "sparse")
     monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", "0" if kind == "cpu" else "1")
+    # So that problems of these sizes take the paths of large ones.
+    monkeypatch.setattr(limits, "GP_ACCELERATOR_ROWS", limits.GP_FACTORED_ROWS)
+    if kind == "wide":
+        monkeypatch.setattr(limits, "LEAST_BLOCK_COST", 0)
     op = operator(kind)
     assert faults(COMPUTATIONS[name], op, U[:, : op.size]) == set()
 
@@ -317,7 +322,7 @@ def test_the_accelerators_products_give_the_same_answers(dtype, monkeypatch):
     for forced in (False, True):
         monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", str(int(forced)))
         op = gq.as_operator(matrix, ridge=0.5)
-        assert op.matrix.portable == forced
+        assert op.matrix.on_cpu != forced
         results.append(gq.compare(op, u, threshold))
         assert_brackets(results[-1], exact)
         np.testing.assert_array_equal(results[-1].exceeds, above)

@@ -16,6 +16,7 @@ from jaxtyping import Array, Bool, Int
 from .._core import limits
 from .._core.control import loop_again, map_each, only_if, repeat_while
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code
@@ -79,7 +80,7 @@ def by_blocks(task: Task, op: Operator, problems: Problems, unknown: Answers) ->
     return _in_order(order, answers, rest)
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(jit, static_argnums=(2, 3))
 def _arranged(
     problems: Problems, unknown: Answers, chunks: int, size: int
 ) -> tuple[Array, Items, Items, Array]:
@@ -95,7 +96,7 @@ def _arranged(
     return order, take(index[0]), take(index[1:]), has_work.sum() > size
 
 
-@jax.jit
+@jit
 def _in_order(order: Array, first: Answers, later: Answers | None) -> Answers:
     """The answers of all the chunks, in the order of the problems."""
     if later is not None:
@@ -119,13 +120,13 @@ def _solved(
     return _answers(work, now), kept
 
 
-@jax.jit
+@jit
 def _begin(work: Refinement) -> tuple[Bool[Array, ""], Progress]:
     now = work.start()
     return work.is_open(now).any(), now
 
 
-@partial(jax.jit, donate_argnums=4)
+@partial(jit, donate_argnum=4)
 def _stretch(
     work: Refinement, lesson: _Lesson | None, now: Progress, block: Block, kept: _Kept | None
 ) -> tuple[Bool[Array, ""], Block, _Kept | None]:
@@ -159,7 +160,7 @@ def _step(
     return new.sound & (active & gains).any(), new
 
 
-@jax.jit
+@jit
 def _certified(work: Refinement, now: Progress, block: Block) -> tuple[Bool[Array, ""], Progress]:
     """Whether another round is wanted, and the progress after this one."""
     active = work.is_open(now)
@@ -170,8 +171,8 @@ def _certified(work: Refinement, now: Progress, block: Block) -> tuple[Bool[Arra
     return work.is_open(now).any(), now
 
 
-_first_block = jax.jit(first_block)
-_answers = jax.jit(Refinement.answers)
+_first_block = jit(first_block)
+_answers = jit(Refinement.answers)
 
 
 def _preconditioner(work: Refinement, deflation: Deflation | None) -> tuple[Map | None, Array]:
@@ -185,7 +186,7 @@ def _preconditioner(work: Refinement, deflation: Deflation | None) -> tuple[Map 
     return own, jnp.maximum(scaling_of(op).nodes.probe, 0)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2))
+@partial(jit, static_argnums=(0, 1, 2))
 def _nothing_kept(n: int, rank: int, dtype: np.dtype) -> _Kept:
     return _Kept(jnp.zeros((n, rank), dtype), jnp.zeros((n, rank), dtype), jnp.zeros((), np.int32))
 
@@ -207,7 +208,7 @@ def _lesson(kept: _Kept, steps: Array) -> _Lesson:
     return _Lesson(Deflation(kept.vectors, kept.image, small), patience)
 
 
-@jax.jit
+@jit
 def _factor_and_patience(kept: _Kept, steps: Array) -> tuple[DenseFactor, Array]:
     small = gram_factor(matmul(kept.vectors.T, kept.image), 1, epsilon(kept.image))
     return small, 2 * steps.max() + limits.BLOCK_STEPS

@@ -12,6 +12,7 @@ import jax
 from jaxtyping import Array, ArrayLike
 
 from .._core.host import numpy_unless_traced
+from .._core.programs import jit
 from .._core.status import Status, code
 from .._matrices.perturbation import Perturbation, unless_refuted
 from .._operator.floor import Floor
@@ -61,7 +62,7 @@ def with_proof(result: Result, op: Operator, clear_of_underflow: Any) -> Result:
     return dataclasses.replace(found, _proved=proved)
 
 
-@jax.jit
+@jit
 def _proved(verified: Array, clear: Array, status: Array, certified: Array) -> Array:
     return (verified > 0) & clear & certified & (status < code(Status.BAD_SPECTRUM))
 

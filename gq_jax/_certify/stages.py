@@ -16,6 +16,7 @@ from .._core.chunks import wanted_first
 from .._core.control import loop_again, only_if
 from .._core.host import is_traced, under_jit
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._core.scaling import epsilon, exponent, power, rescale
 from .._core.status import Status, code, final_status, widened_status
 from .._gql import scheduler, shifts
@@ -96,7 +97,7 @@ def run_unbatched(task: Task, op: Operator, problems: Problems) -> Answers:
     return _completed(task, op, problems, _first_stage(task, op, problems))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _after_quadrature(task: Task, op: Operator, problems: Problems, first: Answers) -> Answers:
     return _completed(task, op, problems, _allowing_for_pairing(task, op, problems, first))
 
@@ -106,7 +107,7 @@ def _completed(task: Task, op: Operator, problems: Problems, first: Answers) -> 
     return _allowing_for_underflow(task, op, problems, last)
 
 
-_completed_later = jax.jit(_completed, static_argnums=0)
+_completed_later = jit(_completed, static_argnums=0)
 
 
 def _allowing_for_underflow(
@@ -174,7 +175,7 @@ def _by_blocks(task: Task, op: Operator, problems: Problems) -> Answers:
     return only_if(failed.any(), again, varying_like(found, op, problems))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _checked_input(task: Task, op: Operator, problems: Problems) -> Answers:
     return _without_iterating(task, op, problems)
 

@@ -4,10 +4,10 @@ import dataclasses
 from functools import partial
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
+from .._core.programs import jit
 from .._core.scaling import epsilon, exponent, power
 from .._gql.cg import scaled_product
 from .._gql.state import scaling_of
@@ -50,7 +50,7 @@ def system_of(
     return System(op, *_in_units(op, vectors, paired, proof))
 
 
-@partial(jax.jit, static_argnums=(2, 3))
+@partial(jit, static_argnums=(2, 3))
 def _in_units(op: Operator, vectors: Array, paired: bool, proof: bool) -> tuple[Array, ...]:
     """The other fields of a `System`. A program that returned the operator would copy it."""
     sizes = jnp.abs(vectors).max(axis=1, keepdims=True) if paired else jnp.abs(vectors)

@@ -1,10 +1,6 @@
-"""The command line: a short tour of the library on a generated kernel or on a file."""
+"""A short tour of the library on a generated kernel or on a file."""
 
-import argparse
-import sys
 import time
-import warnings
-from collections.abc import Sequence
 from typing import Any
 
 import jax
@@ -12,8 +8,6 @@ import numpy as np
 import scipy.sparse
 
 import gq_jax as gq
-
-from .read import read_matrix
 
 
 def grid_kernel(side: int) -> Any:
@@ -51,25 +45,3 @@ def tour(op: gq.Operator) -> None:
         seconds = time.perf_counter() - begin
     part = "this kernel" if count == op.size else f"the first {count:,} items of this kernel"
     print(f"\nAn exact DPP sample of {part}, in {seconds:.2g} s:\n  {sample}")
-
-
-def main(arguments: Sequence[str] | None = None) -> int:
-    """Run the tour, and return the exit status."""
-    parser = argparse.ArgumentParser(prog="python -m gq_jax", description=tour.__doc__)
-    parser.add_argument("file", nargs="?", help="a Matrix Market or SciPy .npz matrix")
-    parser.add_argument("--ridge", type=float, help="add this to a semidefinite matrix's diagonal")
-    options = parser.parse_args(arguments)
-    warnings.formatwarning = lambda message, *_, **__: f"warning: {message}\n"
-    try:
-        with jax.enable_x64(True):
-            if options.file is None:
-                matrix = grid_kernel(317)
-                ridge = 1e-2 if options.ridge is None else options.ridge
-            else:
-                matrix = read_matrix(options.file)
-                ridge = options.ridge or 0.0
-            tour(gq.as_operator(matrix, ridge=ridge))
-    except (ValueError, OSError, MemoryError) as error:
-        print("error:", " ".join(str(error).split()) or "out of memory", file=sys.stderr)
-        return 1
-    return 0

@@ -12,6 +12,7 @@ from jaxtyping import Array
 
 from .host import is_traced
 from .mesh import varying_like
+from .programs import jit
 
 
 class Words(NamedTuple):
@@ -72,7 +73,7 @@ def _run(function: Callable[..., Any], static: Hashable, results: Any, arguments
         return jax.tree.map(as_described, results, found, is_leaf=_is_words)
 
 
-@partial(jax.jit, static_argnums=(0, 1, 2, 3))
+@partial(jit, static_argnums=(0, 1, 2, 3))
 def _by_callback(
     function: Callable[..., Any], static: Hashable, leaves: tuple, structure: Any, arguments: Any
 ) -> Any:

@@ -10,6 +10,7 @@ from jaxtyping import Array
 
 from .host import is_traced, under_jit
 from .mesh import varying_like
+from .programs import jit
 
 T = TypeVar("T")
 
@@ -43,8 +44,8 @@ def map_each(function: Callable[[Any], T], items: Any) -> T:
     return _stacked(results)
 
 
-_item = jax.jit(lambda items, i: jax.tree.map(lambda a: a[i], items))
-_stacked = jax.jit(lambda results: jax.tree.map(lambda *parts: jnp.stack(parts), *results))
+_item = jit(lambda items, i: jax.tree.map(lambda a: a[i], items))
+_stacked = jit(lambda results: jax.tree.map(lambda *parts: jnp.stack(parts), *results))
 
 
 def only_if(needed: Array, improve: Callable[[T], T], outcome: T) -> T:

@@ -29,7 +29,10 @@ def change_in(
         new = dict(zip(moving, values, strict=True))
         return function(structure.unflatten(new.get(i, a) for i, a in enumerate(leaves)))
 
-    return jax.jvp(of_moving, ([leaves[i] for i in moving],), ([changes[i] for i in moving],))[1]
+    values = [leaves[i] for i in moving]
+    # The rules for a caller's function, and some of JAX's own, take the precision that is set.
+    with jax.default_matmul_precision("highest"):
+        return jax.jvp(of_moving, (values,), ([changes[i] for i in moving],))[1]
 
 
 @jax.custom_jvp

@@ -32,9 +32,14 @@ def _is_tracer(kind: type) -> bool:
     return issubclass(kind, jax.core.Tracer)
 
 
+def is_eager() -> bool:
+    """Whether no transformation of any kind is under way."""
+    return get_opaque_trace_state() == _EAGER
+
+
 def under_jit() -> bool:
     """Whether operations are being staged, so that even those on concrete arrays are traced."""
-    if get_opaque_trace_state() == _EAGER:  # this test is far quicker
+    if is_eager():  # this test is far quicker
         return False
     return isinstance(jax.lax.stop_gradient(np.float32(0)), jax.core.Tracer)
 

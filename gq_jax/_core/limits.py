@@ -2,13 +2,22 @@
 
 # Memory.
 CHUNK_ENTRIES = 2**22  # vectors that are made at once, so a long batch takes bounded memory
+SPARSE_BATCH_ENTRIES = 2**22  # of a sparse batch of vectors, which are made dense together
 KERNEL_ENTRIES = 2**21  # kernel values that are held at once, for the same reason
+ACCELERATOR_ENTRIES = 2**26  # one block of a product there, where smaller ones leave it idle
 WORK_ENTRIES = 2**25  # one array of a batched CG state, of which a step holds about five
 KEPT_BYTES = 2**31  # a Cholesky factor or a Lanczos basis: what a small GPU can spare
 RESULT_BYTES = 2**32  # the sets that a sampler returns; more is taken for a mistake
 RANDOM_DRAWS = 2**28  # stochastic greedy draws all its samples first, at four bytes each
 PROBES = 2**24  # a trace keeps every probe's key and bounds
 JACOBI_ROWS = 4096  # the rules for f(A) take the eigenvectors of a matrix of this size
+
+# What a process keeps for later calls.
+COMPILED_PROGRAMS = 192  # each takes up to about 150 of the 65,530 memory maps that Linux allows
+TRACED_PROGRAMS = 1024  # parts of those, and of the caller's programs, which take only memory
+KEPT_FUNCTIONS = 32  # functions that outlive their operators, and whose programs stay meanwhile
+RELEASED_SUBJECTS = 2  # dropped functions whose programs wait for a new one that computes the same
+MIRRORED_FACTORS = 2  # sparse factors on an accelerator of which the host has a copy
 
 # Products.
 WIDE_COLUMNS = 128  # an accelerator multiplies this many columns in about the time of one
@@ -17,6 +26,8 @@ CACHED_ROWS = 2**15  # 32 columns of this length fit a CPU's cache; longer ones 
 ELLPACK_SIZES = (2**14, 2**24)  # rows plus entries: fewer do not repay compiling, nor more memory
 ELLPACK_COLUMNS = 4  # a wider product is faster in compressed rows,
 ELLPACK_CACHED = 2**18  # unless the matrix has so few entries that it stays in the cache
+SCATTERED_TERMS = 2**23  # of a sparse product on an accelerator, which are added in one pass
+SCANNED_PLACES = 64  # a ranking of no more reads every key for each, which compiles sooner
 SORTED_VALUES = 2048  # the greatest of so few are found directly, which compiles sooner
 THREADED_GATHERS = 2**19  # a smaller sparse product is done before a second core has woken
 SKIPPED_ENTRIES = 2**16  # a smaller factor is read whole sooner than its empty rows are skipped
@@ -56,6 +67,11 @@ SPARSE_SOLVE_COST = (100, 2)  # of each row and each entry of that band, in one 
 SVD_OPERATIONS = 25  # those of the factor of n rows of d features, over n d^2
 LONG_CALL_COST = 5e9  # quadrature that is foreseen to cost more runs in stretches,
 STRETCH_COST = 1e9  # each of about this cost, since a running program takes no Ctrl-C
+
+# An accelerator, in the same unit. These are round figures for one of a data centre.
+ACCELERATOR_SPEED = 100  # of its products and dense factors, over those of two cores
+ACCELERATOR_STEP_COST = 50_000  # a step starts dozens of kernels, and then waits for the host
+ACCELERATOR_PIVOT_COST = 1000  # of each row of a dense factor, since the rows go in turn
 
 # Blocks of forms that share a Krylov space, with costs in the same unit.
 LEAST_BLOCK = 4  # fewer forms save too few steps to repay the product that certifies them
@@ -112,6 +128,7 @@ START_ROWS = 4096  # a larger kernel's eigenvectors cost more than a whole defau
 
 # Gaussian processes.
 GP_FACTORED_ROWS = 2048  # a smaller covariance is factored sooner than a basis is found and tried
+GP_ACCELERATOR_ROWS = 8192  # the same on an accelerator, which takes each pivot as a step
 GP_KEPT_ROWS = 12288  # a larger factor, with the copies made on the way, takes over 4 GiB
 GP_TRACED_ROWS = 6144  # a traced posterior sets a factor's memory aside, even if it goes unused
 GP_LIKELIHOOD_ROWS = 6144  # a larger covariance's inverse, for a gradient, takes over 2 GiB in all
@@ -120,6 +137,7 @@ GP_GREATEST_RANK = 1024  # past this, the pivots, which go one at a time, take m
 GP_ROWS_PER_RANK = 8  # a basis with fewer costs as much for each test point as a factor does
 GP_SPARE_RANK = 32  # a basis is padded to a multiple of this, which leaves room for updates
 GP_CHUNKS = (32, 128, 512)  # test points in one program: each size is compiled, so there are few
+GP_ACCELERATOR_CHUNK = 4096  # one more size, for an accelerator
 GP_CHUNK_ENTRIES = 2**23  # their covariances; smaller chunks read the kept solver too often
 GP_PLAIN_TERMS = 2**28  # a smaller accurate product is done before a plain one is compiled
 GP_NEIGHBOURS = (128, 384, 1024)  # tried in turn: each is compiled, and more cost a step's time

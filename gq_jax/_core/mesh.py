@@ -1,6 +1,5 @@
 """Running a function on every device of a mesh, each with its own share of the data."""
 
-import os
 from collections.abc import Callable
 from typing import Any
 
@@ -87,17 +86,3 @@ def as_mesh(mesh: Any) -> Mesh:
             "pass jax.sharding.Mesh(jax.devices(), ('devices',))."
         )
     return mesh
-
-
-def lies_on_cpu(*trees: Any) -> bool:
-    """Whether these arrays are on a CPU. If none is concrete, whether new ones would be."""
-    for leaf in jax.tree.leaves(trees):
-        if isinstance(leaf, jax.Array) and not is_traced(leaf):
-            return next(iter(leaf.sharding.device_set)).platform == "cpu"
-    device = jax.default_device.value
-    return (getattr(device, "platform", device) or jax.default_backend()) == "cpu"
-
-
-def accelerator_forced() -> bool:
-    """Whether `GQ_JAX_FORCE_ACCELERATOR=1` asks for the accelerator's paths on every device."""
-    return os.environ.get("GQ_JAX_FORCE_ACCELERATOR", "0") not in ("", "0")

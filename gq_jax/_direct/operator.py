@@ -15,6 +15,7 @@ from .._certify.factor import ends_around
 from .._certify.results import Bounds
 from .._core import limits
 from .._core.callback import on_host
+from .._core.devices import on_their_device
 from .._core.host import is_traced
 from .._core.status import Status, report, warn
 from .._factor.null_space import NullSpace
@@ -49,6 +50,7 @@ class FactoredOperator(Operator):
         assert isinstance(self.preconditioner, KeptFactor)
         return self.preconditioner
 
+    @on_their_device
     def refactor(self, values: Any, *, throw: bool = True) -> "FactoredOperator":
         """The factor of another matrix, with the same analysis and the same null space.
 
@@ -80,6 +82,7 @@ class FactoredOperator(Operator):
             op = arranged_operator(matrix, kept.sparsity, like)
         return reported(*factored(op, kept.sparsity, kept.null_space), throw)
 
+    @on_their_device
     def logdet(self) -> Bounds:
         """Bounds on `log(det(Q))`, or with a null space on the sum over the other eigenvalues.
 
@@ -108,6 +111,7 @@ class FactoredOperator(Operator):
         bounds = check(found, floor_of(op), op.matrix.perturbation)
         return bounds if is_traced(bounds) else _on_device(bounds)
 
+    @on_their_device
     def sample(self, key: Array, shape: int | tuple[int, ...] = ()) -> Float[Array, "*shape n"]:
         """Normal draws of mean zero and precision Q. They are orthogonal to any null space.
 
@@ -133,7 +137,7 @@ class FactoredOperator(Operator):
             ```
         """
         key = inputs.as_key(key)
-        shape = inputs.as_shape(shape)
+        shape = inputs.as_shape(shape, self.size * self.dtype.itemsize)
         op = ready(self)
         kept = self._kept
         noise = jax.random.normal(key, (math.prod(shape), op.size), op.dtype)
@@ -150,6 +154,7 @@ class FactoredOperator(Operator):
         return "Factored" + super().__repr__()
 
 
+@on_their_device
 def factor(Q: Any, *, null_space: Any = None, throw: bool = True) -> FactoredOperator:
     """An operator that keeps the Cholesky factor of Q, for exact answers with derivatives.
 

@@ -15,7 +15,9 @@ from jaxtyping import Array, Bool, Int
 
 from .. import _inputs as inputs
 from .._core.buffers import in_place_under_vmap, never_uniform
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.status import Status, first_fault
 from .._schur.arguments import decision_limit
 from .._schur.backend import Backend, Subset
@@ -67,6 +69,7 @@ class Chain:
     k: int | None
     rule: str
 
+    @on_their_device
     def init(self, mask: Any) -> State:
         """The state at a set, given as a mask or as indices. `state.mask` is its set."""
         mask = checked_mask(mask, self._backend.size, self.k)
@@ -74,6 +77,7 @@ class Chain:
             raise ValueError("init takes one set. For many chains use jax.vmap(chain.init).")
         return _init(self, mask)
 
+    @on_their_device
     def step(self, key: Array, state: State) -> tuple[State, Info]:
         """One random move. Call it inside `lax.scan`, where the state is updated in place.
 
@@ -85,6 +89,7 @@ class Chain:
         return f"Chain(size={self._backend.size}, k={self.k}, rule={self.rule!r})"
 
 
+@on_their_device
 def chain(
     L: Any, k: int | None = None, *, rule: str = "metropolis", max_steps: int | None = None
 ) -> Chain:
@@ -126,7 +131,7 @@ def _stamp(backend: Any) -> np.int32:
     return np.int32(zlib.crc32(b"".join(np.asarray(part).tobytes() for part in parts)) >> 1)
 
 
-@jax.jit
+@jit
 def _init(chain: Chain, mask: Array) -> State:
     order = None if chain.k is None else members_first(mask)
     return State(state_at(chain._backend, mask, chain.k is not None, order), chain._stamp)
@@ -157,7 +162,7 @@ def _move(chain: Chain, state: State, proposal: tuple) -> tuple[State, Decision]
     return State(current, state._stamp), decision
 
 
-@jax.jit
+@jit
 def _step(chain: Chain, key: Array, state: State) -> tuple[State, Info]:
     backend = chain._backend
     layout = lambda tree: jax.tree.map(lambda a: f"{a.dtype}{a.shape}", tree)

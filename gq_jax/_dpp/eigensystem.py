@@ -163,6 +163,8 @@ def of_features(kernel: Kernel, given: Conditions, most: int, k: int | None) -> 
     possible = jnp.array(True)
     lengths = jnp.where(given.free, kernel.diagonal - ridge, 0)
     if most:
+        # Features that outnumber the items are first turned into as many as there are items.
+        F = F if F.shape[1] <= n else jnp.linalg.qr(F.T, mode="r").T
         F, possible = _features_given(F, jnp.broadcast_to(ridge, n), given.include, most)
     weights = jnp.where(given.free, lax.rsqrt(1 + kernel.op.ridge) if k is None else 1, 0)
     F = F * weights.astype(F.dtype)[:, None]

@@ -12,9 +12,12 @@ from jaxtyping import Array
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, each_chain, in_chunks
+from .._core.devices import on_their_device
 from .._core.host import in_numpy, is_traced
+from .._core.memory import require_memory
 from .._core.mesh import shard_batch
 from .._core.padding import padded
+from .._core.programs import jit
 from .._core.status import Status, code, first_fault, report, warn
 from .._gql.arguments import batch_mesh
 from .._plan.facts import facts_of
@@ -31,6 +34,7 @@ from .results import Conditions, Draw, ExactSample
 from .start import default_num_steps
 
 
+@on_their_device
 def sample_exact(
     key: Array,
     L: Any,
@@ -80,6 +84,7 @@ def sample_exact(
             f"The samples would take more than the limit of {limits.RESULT_BYTES // 2**30} GiB of "
             "memory. Draw fewer at a time, each time with a new key."
         )
+    require_memory(count * (n + 32), f"{count:,} samples", "Draw fewer at a time, with new keys.")
     inside = inputs.as_one_set(include, n, "include")
     outside = inputs.as_one_set(exclude, n, "exclude")
     if not is_traced(inside, outside):
@@ -185,13 +190,13 @@ def _each(
     return shard_batch(mesh, chunks, shared, keys)
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _uniforms(key: Array, count: int, like: Array) -> Array:
     one = lambda key: fine_uniforms(key, like.size, like.dtype, nested=True)
     return _each(one, (), key, count, like.size, None, False)  # pyright: ignore[reportReturnType]
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7))
+@partial(jit, static_argnums=(4, 5, 6, 7))
 def _swept(
     key: Array,
     backend: Backend,
@@ -210,7 +215,7 @@ def _swept(
     )
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6, 7, 8))
+@partial(jit, static_argnums=(4, 5, 6, 7, 8))
 def _spectral(
     key: Array,
     system: Any,
@@ -227,7 +232,7 @@ def _spectral(
     return _each(one, (system, unit, given), key, count, entries, mesh, on_cpu)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(jit, static_argnums=(3, 4, 5, 6))
 def _on_device(
     key: Array,
     kernel: Kernel,

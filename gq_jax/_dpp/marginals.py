@@ -17,8 +17,10 @@ from .. import _inputs as inputs
 from .._certify.check import check_forms, combined
 from .._certify.results import Bounds
 from .._core.batching import chunk_size, in_batches
+from .._core.devices import on_their_device
 from .._core.host import is_traced
 from .._core.interval import within_tolerance
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code, lenient_status, report_result
 from .._forms.bif import quadratic
@@ -40,6 +42,7 @@ from .._plan.escalate import Call, escalate
 from .._plan.question import ask
 
 
+@on_their_device
 def marginals(
     L: Any,
     items: Any = None,
@@ -84,6 +87,8 @@ def marginals(
     rtol, atol = arguments.tolerances(op, rtol, atol)
     limit, _ = arguments.step_limit(op, max_steps)
     items = inputs.as_indices(items, op.size, "items")
+    if (op.matrix.rank or 0) > op.size:
+        op = _formed(op)
     shifted = _shifted(op) if op.matrix.half is None else build(op, ridge=1.0)
     question = ask(
         (shifted, items, atol, limit),
@@ -106,6 +111,7 @@ def marginals(
     return bounds
 
 
+@on_their_device
 def expected_size(
     L: Any,
     *,
@@ -147,7 +153,7 @@ def expected_size(
     return bounds
 
 
-@jax.jit
+@jit
 def _total(b: Bounds) -> Bounds:
     add = lambda a: dots(a[:, None], jnp.ones_like(a)[:, None])[0]
     slack = epsilon(b.value) * (2 + depth(b.value[:, None]))
@@ -162,7 +168,7 @@ def _total(b: Bounds) -> Bounds:
     )
 
 
-@jax.jit
+@jit
 def _shifted(op: Operator) -> Operator:
     """`L + I`, or for features its dual, which has a row for each of them."""
     op = dataclasses.replace(op, preconditioner=None)
@@ -174,6 +180,22 @@ def _shifted(op: Operator) -> Operator:
     share = jnp.asarray(epsilon(F) * op.matrix.roundoff(), F.dtype)
     dual = dataclasses.replace(dual, matrix=dual.matrix.perturbed(share=share))
     return _plus_identity(dual, error)
+
+
+@jit
+def _formed(op: Operator) -> Operator:
+    """Features that outnumber the items as their Gram matrix, which is smaller than their dual."""
+    F = op.matrix.root()
+    gram = inner_products(F.T, F.T)
+    # Each entry is a sum in two levels, which all together round no more than a product does.
+    share = jnp.asarray(epsilon(F) * (4 + F.shape[1] ** 0.5 / 2), F.dtype)
+    norm = jnp.minimum(share * jnp.trace(gram), epsilon(F) * op.spectrum.backward_error)
+    matrix = DenseMatrix(gram / 2 + gram.T / 2, on_cpu=op.matrix.on_cpu).perturbed(
+        norm=lax.stop_gradient(norm), share=share, narrowed=op.matrix.perturbation.narrowed
+    )
+    formed = build(matrix, ridge=op.ridge, effort="survey")
+    status = jnp.maximum(op.spectrum.status, formed.spectrum.status)
+    return dataclasses.replace(formed, spectrum=formed.spectrum._replace(status=status))
 
 
 def _weighted(op: Operator) -> Array:
@@ -212,7 +234,7 @@ def _plus_identity(op: Operator, error: ArrayLike = 0) -> Operator:
     return dataclasses.replace(op, ridge=op.ridge + 1, spectrum=spectrum, searched=True)
 
 
-@jax.jit
+@jit
 def _diagonal_at(op: Operator, items: Array) -> tuple[Array, Array, Array, Array]:
     """The items' ridge, their diagonal entries, what the perturbation adds, and any fault."""
     matrix = op.matrix
@@ -263,7 +285,7 @@ _CHANCES = {
 }
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(jit, static_argnums=(4, 5))
 def _by_features(
     dual: Operator, op: Operator, items: Array, options: tuple, lenient: bool, settings: Settings
 ) -> Bounds:

@@ -1,5 +1,6 @@
 """The probability of a set: `det(L_Y)` over `det(L + I)`, or for a fixed size over `e_k(L)`."""
 
+import math
 from functools import partial
 from typing import Any
 
@@ -8,13 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jax.scipy.linalg import solve_triangular
-from jaxtyping import Array, Float
+from jaxtyping import Array, Float, Int
 
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
 from .._core.derivatives import with_derivative_of
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, least_share
 from .._core.status import Status, code, first_fault, report
@@ -25,6 +28,7 @@ from .._operator.operator import Operator
 from .._schur.arguments import rank_error
 
 
+@on_their_device
 def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     """The logarithm of the probability of each set, differentiable in the kernel.
 
@@ -64,10 +68,9 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     if matrix.rank is not None and k is not None and op.ridge.ndim:
         raise ValueError("The normaliser of a k-DPP of features needs a scalar ridge. Pass one.")
     with jax.ensure_compile_time_eval():
-        masks = inputs.as_mask(mask, n, "mask", filled=True)
-    most = inputs.most_members(mask, masks) if k is None else k
-    most = most if k is not None or is_traced(masks) else min(n, 8 * -(-most // 8))
-    logs, status, rank, finite = _log_prob(op, masks, k, max(most, 1))
+        sets = inputs.as_masks_or_lists(mask, n, "mask")
+    most = _most_members(sets, n) if k is None else k
+    logs, status, rank, finite = _log_prob(op, sets, k, max(most, 1))
     if k is not None and not is_traced(rank) and int(status) == Status.OK and int(rank) < k:
         raise rank_error(k, int(rank))
     report(status)
@@ -79,36 +82,57 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     return logs
 
 
-@partial(jax.jit, static_argnums=(2, 3))
-def _log_prob(op: Operator, masks: Array, k: int | None, most: int) -> tuple[Array, ...]:
+def _sizes(sets: Any, n: int) -> Any:
+    return (sets if sets.dtype == bool else sets < n).sum(axis=-1)
+
+
+def _most_members(sets: Any, n: int) -> int:
+    """The size of the largest set, rounded up so that near ones share a program."""
+    if is_traced(sets):
+        return min(sets.shape[-1], n)
+    return min(n, 8 * -(-int(_sizes(np.asarray(sets), n).max(initial=0)) // 8))
+
+
+def _listed(one_set: Array, n: int, most: int) -> Int[Array, " most"]:
+    """The first `most` items of a mask or of a list, filled up with n."""
+    if one_set.dtype == bool:
+        return jnp.nonzero(one_set, size=most, fill_value=n)[0].astype(np.int32)
+    return jnp.pad(one_set, (0, most), constant_values=n)[:most]
+
+
+@partial(jit, static_argnums=(2, 3))
+def _log_prob(op: Operator, sets: Array, k: int | None, most: int) -> tuple[Array, ...]:
     d = op.matrix.rank
-    flat = masks.reshape(-1, op.size)
+    batch = sets.shape[:-1]
+    flat = sets.reshape(math.prod(batch), sets.shape[-1])
     if d is None:
         L = op.matrix.to_dense() + jnp.diag(jnp.broadcast_to(op.ridge, op.size))
         normaliser, rank, fit = _dense_normaliser(L, k, op.matrix.coarseness)
-        minor = partial(_dense_minor, L, most)
+        minor = partial(_dense_minor, L)
     else:
         normaliser, rank, fit = _feature_normaliser(op, k)
-        minor = partial(_feature_minor, op.matrix.root(), jnp.broadcast_to(op.ridge, op.size), most)
-    logs = in_chunks(jax.vmap(minor), flat, chunk_size(op.size * min(most, d or most), 1))
-    logs = logs if k is None else jnp.where(flat.sum(axis=1) == k, logs, -jnp.inf)
+        minor = partial(_feature_minor, op.matrix.root(), jnp.broadcast_to(op.ridge, op.size))
+    of_set = lambda one_set: minor(_listed(one_set, op.size, most))
+    entries = flat.shape[1] + most * (d or most)  # that each set holds
+    logs = in_chunks(jax.vmap(of_set), flat, chunk_size(4 * entries, 1))
+    logs = logs if k is None else jnp.where(_sizes(flat, op.size) == k, logs, -jnp.inf)
     logs = jnp.where(jnp.isneginf(logs), -jnp.inf, logs - normaliser)
     status = first_fault(op.spectrum.status, ~fit, Status.NOT_POSITIVE_DEFINITE)
     finite = jnp.isfinite(normaliser)
     usable = (status == code(Status.OK)) & (rank >= (k or 0)) & finite
-    return jnp.where(usable, logs, jnp.nan).reshape(masks.shape[:-1]), status, rank, finite
+    return jnp.where(usable, logs, jnp.nan).reshape(batch), status, rank, finite
 
 
 def _logdet(matrix: Float[Array, "m m"]) -> Array:
     return cholesky(matrix, symmetrize=True).logdet()
 
 
-def _dense_minor(L: Array, most: int, mask: Array) -> Array:
-    """The log-determinant of a set's block, filled up to `most` items with the identity."""
-    items = jnp.nonzero(mask, size=most)[0]
-    used = jnp.arange(most, dtype=np.int32) < mask.sum(dtype=np.int32)
+def _dense_minor(L: Array, items: Int[Array, " most"]) -> Array:
+    """The log-determinant of a set's block, filled up with the identity."""
+    used = items < len(L)
+    items = jnp.where(used, items, 0)
     block = L[items[:, None], items[None]]
-    identity = jnp.eye(most, dtype=block.dtype)
+    identity = jnp.eye(items.size, dtype=block.dtype)
     block = jnp.where(used[:, None] & used[None], block, identity)
     # A singular block is found first and replaced, or its NaN would reach the others' derivative.
     fixed = lax.stop_gradient(block)
@@ -117,37 +141,39 @@ def _dense_minor(L: Array, most: int, mask: Array) -> Array:
     return jnp.where(definite, _logdet(jnp.where(definite, block, identity)), -jnp.inf)
 
 
-def _feature_minor(F: Array, ridge: Array, most: int, mask: Array) -> Array:
+def _feature_minor(F: Array, ridge: Array, items: Int[Array, " most"]) -> Array:
     """A set of more items than features is singular but for its ridge, and takes the dual form.
 
     Its items with no ridge, which can be d at most, add the determinant of their Schur complement.
     """
     d = F.shape[1]
+    most = items.size
     if most <= d:
-        return _rows_logdet(F, ridge, mask, most)
-    items = jnp.nonzero(mask, size=most)[0]
+        return _rows_logdet(F, ridge, items)
+    mask = items < len(F)
     size = mask.sum(dtype=np.int32)
+    items = jnp.where(mask, items, 0)
     F = F[items]
     ridge = ridge[items]
-    mask = jnp.arange(most, dtype=np.int32) < size
     ridged = mask & (ridge > 0) & (size > d)
     diagonal = jnp.where(ridged, ridge, 1)
     rest = mask & ~ridged
     root = _dual_root(jnp.where(ridged[:, None], F, 0) * lax.rsqrt(diagonal)[:, None])
     given = solve_triangular(root, F.T, trans="T").T
-    log = jnp.log(diagonal).sum() + _root_logdet(root) + _rows_logdet(given, ridge, rest, d)
+    of_rest = _rows_logdet(given, ridge, _listed(rest, most, d))
+    log = jnp.log(diagonal).sum() + _root_logdet(root) + of_rest
     return jnp.where(rest.sum() <= d, log, -jnp.inf)
 
 
-def _rows_logdet(F: Array, ridge: Array, mask: Array, most: int) -> Array:
-    """`log det(F F^T + diag(ridge))` of at most `most` items, without squaring their condition."""
-    items = jnp.nonzero(mask, size=most)[0]
-    used = jnp.arange(most, dtype=np.int32) < mask.sum(dtype=np.int32)
+def _rows_logdet(F: Array, ridge: Array, items: Int[Array, " most"]) -> Array:
+    """`log det(F F^T + diag(ridge))` of some items, without squaring their condition."""
+    used = items < len(F)
+    items = jnp.where(used, items, 0)
     rows = jnp.where(used[:, None], F[items], 0)
     added = jnp.where(used, ridge[items], 1)
     fixed = lax.stop_gradient(jnp.concatenate([rows.T, jnp.diag(jnp.sqrt(added))]))
     root = jnp.linalg.qr(fixed, mode="r")
-    identity = jnp.eye(most, dtype=F.dtype)
+    identity = jnp.eye(items.size, dtype=F.dtype)
     least = least_share(F.dtype) ** 1.5 * jnp.sum(fixed**2, axis=0)
     definite = jnp.all(jnp.diagonal(root) ** 2 > least)
     # The root of a zero ridge has no derivative, so it is held fixed and what is left carries it.
@@ -162,7 +188,12 @@ def _rows_logdet(F: Array, ridge: Array, mask: Array, most: int) -> Array:
 def _dual_root(tall: Float[Array, "m d"]) -> Float[Array, "d d"]:
     """A triangle R with `R^T R = I + tall^T tall`, in which the identity is not rounded away."""
     identity = jnp.eye(tall.shape[1], dtype=tall.dtype)
-    return jnp.linalg.qr(jnp.concatenate([tall, identity]), mode="r")
+    stacked = jnp.concatenate([tall, identity])
+    # JAX's derivative of QR has products that a GPU takes in TF32. So a fixed root makes the
+    # columns orthonormal, and the factor of their Gram matrix carries the derivative.
+    fixed = jnp.linalg.qr(lax.stop_gradient(stacked), mode="r")
+    rows = solve_triangular(fixed, stacked.T, trans="T")
+    return matmul(cholesky(matmul(rows, rows.T), symmetrize=True).upper, fixed)
 
 
 def _root_logdet(root: Float[Array, "m m"]) -> Array:

@@ -3,14 +3,15 @@
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .. import _inputs as inputs
 from .._core.buffers import ZERO
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.status import Status, first_fault, report
 from .._schur.arguments import as_uniforms, decision_limit
 from .._schur.backend import Backend
@@ -23,6 +24,7 @@ from .results import Replay, replay_fields
 from .run import make_moves
 
 
+@on_their_device
 def replay(
     L: Any,
     init: Any,
@@ -77,7 +79,7 @@ def replay(
     return result
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jit, static_argnums=5)
 def _replay(
     backend: Backend, mask: Array, moves: Array, uniforms: Array, limit: Array, rule: str
 ) -> Replay:

@@ -15,9 +15,12 @@ from .._core import limits
 from .._core.batching import each_chain
 from .._core.buffers import ZERO
 from .._core.control import only_if
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.memory import require_memory
 from .._core.mesh import shard_batch, varying_axes
 from .._core.padding import cropped, padded
+from .._core.programs import jit
 from .._core.progress import stretches
 from .._core.status import Status, first_fault, report
 from .._gql.arguments import batch_mesh
@@ -39,6 +42,7 @@ _LAST_STEP = 2**30 - BLOCK
 _RULES = (*RULES, "down_up")
 
 
+@on_their_device
 def sample(
     key: Array,
     L: Any,
@@ -129,6 +133,7 @@ def sample(
             f"The samples would take more than the limit of {limits.RESULT_BYTES // 2**30} GiB of "
             "memory. Raise thin, or run fewer chains or steps and continue from the result's state."
         )
+    require_memory(count * (n + 64), f"{count:,} chains", "Run fewer at a time, with new keys.")
     if start is not None and not is_traced(start.step) and int(start.step) + num_steps > _LAST_STEP:
         raise ValueError(
             "A chain's steps are limited to 2**30. Go on from its mask with a new key."
@@ -185,7 +190,7 @@ def sample(
     return result
 
 
-_start_key = jax.jit(lambda key: jax.random.fold_in(key, 2**32 - 1))  # no chain has this number
+_start_key = jit(lambda key: jax.random.fold_in(key, 2**32 - 1))  # no chain has this number
 
 
 def _rule_for(rule: str | None, k: int | None, start: Checkpoint | None, must_mix: bool) -> str:
@@ -215,7 +220,7 @@ def _walk_start(
     return record, _entropies(backend, record.order, limit, mesh)
 
 
-@partial(jax.jit, static_argnums=3)
+@partial(jit, static_argnums=3)
 def _entropies(backend: Backend, members: Array, limit: Array, mesh: Mesh | None) -> Array:
     def of_chains(shared: tuple[Backend, Array], members: Array) -> Array:
         backend, limit = shared
@@ -251,13 +256,13 @@ def _padded_starts(start: Checkpoint | None, exact: Draw | None, size: int) -> t
     return start, exact and exact._replace(mask=padded(exact.mask, size))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _chain_keys(key: Array, count: int) -> Array:
     """For each chain, a key for its steps and one for its start."""
     return jax.vmap(lambda c: jax.random.split(jax.random.fold_in(key, c)))(jnp.arange(count))
 
 
-@partial(jax.jit, static_argnums=(5, 6, 7, 8, 9, 10))
+@partial(jit, static_argnums=(5, 6, 7, 8, 9, 10))
 def _set_out(
     backend: Backend,
     key: Array,
@@ -317,7 +322,7 @@ def _first_sets(k: int, shared: tuple[Backend, Array], keys: Array) -> Array:
     return each_chain(one, keys)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@partial(jit, static_argnums=(4, 5, 6))
 def _advance(
     backend: Backend,
     keys: Array,
@@ -341,7 +346,7 @@ def _run_chains(
     return each_chain(one, keys, record)
 
 
-@partial(jax.jit, static_argnums=(4, 5, 6))
+@partial(jit, static_argnums=(4, 5, 6))
 def _as_sample(
     record: Record, first: Any, steps: Any, law: Any, k: int, draws: int, batch: tuple[int, ...]
 ) -> Sample:

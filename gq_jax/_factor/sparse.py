@@ -1,5 +1,6 @@
 """The Cholesky factor in fronts, which is made and applied on the host, in float64."""
 
+import weakref
 from typing import Any, NamedTuple
 
 import jax
@@ -8,8 +9,11 @@ from jaxtyping import Array, Float
 
 from .._core import limits
 from .._core.callback import as_words, doubles, on_host
+from .._core.control import only_if
+from .._core.devices import lies_on_cpu
 from .._core.host import namespace
 from .._core.padding import aligned, padded_rows
+from . import mirror
 from .factor import Factor
 from .multifrontal import Block, blocks_in, eliminate, sweep_down, sweep_up, times_roots
 from .sparsity import Sparsity
@@ -28,6 +32,7 @@ class SparseFactor(Factor):
     slots: Any  # of each row of the matrix
     scale: Any  # of each row. It is zero for one that is left out.
     numbers: Any
+    name: Any  # by which the host finds its copy
 
     @staticmethod
     def described(sparsity: Sparsity) -> "SparseFactor":
@@ -35,13 +40,17 @@ class SparseFactor(Factor):
         batches, edges, numbers = _lengths(sparsity)
         whole = lambda *shape: jax.ShapeDtypeStruct(shape, np.int32)
         n = sparsity.size
-        return SparseFactor(whole(batches, 3), whole(edges), whole(n), doubles(n), doubles(numbers))
+        indices = (whole(batches, 3), whole(edges), whole(n))
+        name = jax.ShapeDtypeStruct((4,), np.uint32)
+        return SparseFactor(*indices, doubles(n), doubles(numbers), name)
 
     def on_device(self) -> "SparseFactor":
         """The same in JAX."""
         words = (as_words(self.scale), as_words(self.numbers))
-        factor = SparseFactor(self.shapes, self.boundaries, self.slots, *words)
-        return jax.device_put(factor, may_alias=True)
+        factor = SparseFactor(self.shapes, self.boundaries, self.slots, *words, self.name)
+        factor = jax.device_put(factor, may_alias=True)
+        weakref.finalize(factor.name, mirror.drop_copy, self.name)
+        return factor
 
     @property
     def blocks(self) -> list[Block]:
@@ -78,11 +87,23 @@ class SparseFactor(Factor):
         if namespace(self) is np:
             return self.other_half(self.half_solve(columns))
         result = jax.ShapeDtypeStruct(columns.shape, columns.dtype)
-        return on_host(_solution, None, result, self, columns)
+        if lies_on_cpu(self):
+            return on_host(_solution, False, result, self, columns)
+        flag = jax.ShapeDtypeStruct((), bool)
+        x, is_missing = on_host(_solution_by_name, None, (result, flag), self.name, columns)
+        return only_if(is_missing, lambda _: on_host(_solution, True, result, self, columns), x)
 
 
-def _solution(_: None, factor: SparseFactor, columns: np.ndarray) -> np.ndarray:
+def _solution(keep_copy: bool, factor: SparseFactor, columns: np.ndarray) -> np.ndarray:
+    if keep_copy:
+        mirror.keep_copy(factor.name, factor)
     return factor.solve(columns)
+
+
+def _solution_by_name(_: None, name: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, bool]:
+    """The solution from the host's copy, and whether that is missing."""
+    factor = mirror.copy_named(name)
+    return (columns, True) if factor is None else (factor.solve(columns), False)
 
 
 def _lengths(sparsity: Sparsity) -> tuple[int, int, int]:
@@ -124,6 +145,7 @@ def eliminated(
         schedule.slots.astype(np.int32),
         scale,
         aligned((numbers,), float, np.zeros),
+        mirror.new_name(),
     )
     if not diagonal.min() > 0:
         return Elimination(factor, unit, int(diagonal.argmin()))

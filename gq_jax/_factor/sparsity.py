@@ -4,7 +4,6 @@ The matrix itself is then a flat array of values, with both triangles and the wh
 """
 
 import hashlib
-import os
 from functools import cached_property, lru_cache
 from typing import Any
 
@@ -12,6 +11,8 @@ import numpy as np
 import scipy.sparse
 
 from .._core import limits
+from .._core.memory import host_memory
+from .._core.programs import Lease, Subject
 from .fronts import Schedule, one_front, schedule_of
 from .ordering import Ordering, ordering_of
 
@@ -32,7 +33,7 @@ class Digested:
         return type(other) is type(self) and other._digest == self._digest
 
 
-class Sparsity(Digested):
+class Sparsity(Digested, Subject):
     """The places of a CSR matrix's entries, of their mirror images and of its diagonal."""
 
     is_full = False
@@ -173,15 +174,14 @@ def sparsity_of(matrix: Any) -> Sparsity:
         matrix = matrix.copy()
         matrix.sum_duplicates()
     sparsity = Sparsity(matrix)
-    return (
-        recalled(sparsity) if matrix.nnz + sparsity.size <= limits.RECENT_PATTERNS[1] else sparsity
-    )
+    is_small = matrix.nnz + sparsity.size <= limits.RECENT_PATTERNS[1]
+    return recalled(sparsity).subject if is_small else sparsity
 
 
 @lru_cache(limits.RECENT_PATTERNS[0])
-def recalled(sparsity: Sparsity) -> Sparsity:
-    """An equal one that was met lately, or else this one."""
-    return sparsity
+def recalled(sparsity: Sparsity) -> Lease:
+    """A lease on an equal one that was met lately, or else on this one."""
+    return Lease(sparsity)
 
 
 def ones_at(indptr: np.ndarray, columns: np.ndarray) -> scipy.sparse.csr_array:
@@ -195,18 +195,10 @@ def rows_of(matrix: scipy.sparse.csr_array) -> np.ndarray:
     return np.repeat(np.arange(matrix.indptr.size - 1, dtype=np.int32), np.diff(matrix.indptr))
 
 
-def memory() -> int:
-    """The bytes of this machine's memory, or a common figure if the system does not say."""
-    try:
-        return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")
-    except (AttributeError, ValueError, OSError):
-        return 2**34
-
-
 def _require_room(numbers: int, workspace: int, values: int) -> None:
     """A factor is copied once on its way to JAX, and is made in three workspaces."""
     needed = 8 * (2 * numbers + 3 * workspace + 6 * values)
-    allowed = min(memory() // 2, 2**35)
+    allowed = min(host_memory() // 2, 2**35)
     if needed > allowed:
         raise ValueError(
             f"A Cholesky factor of this matrix has {numbers:,} entries, and would take "

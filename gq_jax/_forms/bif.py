@@ -14,7 +14,9 @@ from .._certify.check import check_forms
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.derivatives import with_derivative_of
+from .._core.devices import on_their_device
 from .._core.interval import within_tolerance
+from .._core.programs import jit
 from .._core.scaling import exponent, power, rescale, rescale_interval
 from .._core.status import Status, code, lenient_status
 from .._gql import arguments
@@ -30,8 +32,10 @@ from .._plan.question import ask
 from .advice import forgiven_width, report_forms, rtol_reached
 from .derivative import read_on
 from .direct import by_host_factor
+from .sparse_batch import in_dense_chunks, is_long_sparse_batch
 
 
+@on_their_device
 def bif(
     op: Any,
     u: Any,
@@ -97,6 +101,15 @@ def bif(
     if shifts is not None:
         arguments.require_quadrature(method=method, prove=prove, reorthogonalize=reorthogonalize)
         op, shifts = operator_to_shift(op, shifts, arguments.example_for(op, u))
+    vectors = {"u": u, "v": v}
+    options = {"rtol": rtol, "atol": atol, "max_steps": max_steps}
+    if is_long_sparse_batch(op, vectors, options):
+        op = arguments.searched_operator(op)
+        same = {"reorthogonalize": reorthogonalize, "mesh": mesh, "method": method, "prove": prove}
+        call = partial(bif, throw=False, shifts=shifts, **same)
+        bounds = in_dense_chunks(call, op, vectors, options)
+        report_forms(bounds, op, throw, shifts, rtol_that_holds=partial(rtol_reached, bounds))
+        return bounds
     op, (u, v), settings = arguments.operator_and_vectors(op, u=u, v=v)
     settings = settings._replace(forgiven=forgiven_width(op, rtol, shifts))
     rtol, atol = arguments.tolerances(op, rtol, atol, *sources)
@@ -112,6 +125,7 @@ def bif(
         may_share=not reorthogonalize,
     )
     if shifts is not None:
+        arguments.require_room_for_shifts(shifts, question.forms)
         shifts = inputs.cast(shifts, op.dtype).value
         bounds = _for_each_shift(op, shifts, u, v, rtol, atol, limit, settings, lenient, mesh)
         report_forms(bounds, op, throw, shifts, rtol_that_holds=partial(rtol_reached, bounds))
@@ -132,7 +146,7 @@ def bif(
     return bounds
 
 
-@partial(jax.jit, static_argnums=(7, 8, 9))
+@partial(jit, static_argnums=(7, 8, 9))
 def _for_each_shift(
     op: Operator,
     shifts: Array,
@@ -165,7 +179,7 @@ def single_problems(
 ) -> tuple[Problems, tuple[int, ...]]:
     """One problem per vector of the broadcast batch, and that batch's shape."""
     batch = batch_shape(u.shape[:-1], *map(jnp.shape, (*question, max_steps)))
-    vectors = jnp.broadcast_to(u, (*batch, u.shape[-1])).reshape(-1, 1, u.shape[-1])
+    vectors = arguments.flat_vectors(u, batch)[:, None]
     question = tuple(arguments.per_problem(part, batch, u.dtype) for part in question)
     return Problems(vectors, question, arguments.per_problem(max_steps, batch, np.int32)), batch
 
@@ -230,7 +244,7 @@ def bilinear(
     u = jnp.broadcast_to(u, (*batch_shape(u.shape[:-1], v.shape[:-1]), op.size))
     problems, batch = single_problems(u, (rtol, atol), max_steps)
     u = problems.vectors[:, 0]
-    v = jnp.broadcast_to(v, (*batch, op.size)).reshape(-1, op.size)
+    v = arguments.flat_vectors(v, batch)
     moved = flush_error(u, v, own_lambda_min(op)) if settings.near_underflow else None
     # Vectors of unequal length would leave the answer in the last digits of the two forms.
     u, eu = _unit_length(u)

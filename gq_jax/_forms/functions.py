@@ -16,7 +16,9 @@ from .._certify.check import check, check_forms
 from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import batch_shape
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.status import (
     Status,
     code,
@@ -40,10 +42,12 @@ from .._operator.floor import Floor
 from .._operator.operator import Operator, Spectrum
 from .bif import quadratic
 from .integrals import FormBatch, integrals
+from .sparse_batch import in_dense_chunks, is_long_sparse_batch
 
 _POWERS = {"sqrt": 0.5, "inverse": -1.0}
 
 
+@on_their_device
 def function_form(
     op: Any,
     u: ArrayLike,
@@ -91,7 +95,6 @@ def function_form(
         ```
     """
     f = _parse(f)
-    source = u
     anywhere = not isinstance(f, Integrand) or f.kind == "exp"
     if interval is not None and not anywhere:
         raise ValueError(
@@ -102,27 +105,46 @@ def function_form(
     if anywhere and not vouched:  # it need not be positive definite, so nothing is searched for
         op = build(op, effort="survey", like=arguments.example_for(op, u))
         op = dataclasses.replace(op, searched=True)
-    op, (u,), settings = arguments.operator_and_vectors(op, u=u)
-    lenient = rtol is None
-    rtol, atol = arguments.tolerances(op, rtol, atol, source)
-    if not isinstance(f, Integrand):
-        f = _of_callable(f, op)
-    if f.kind == "power" and f.power == -1:
-        bounds = quadratic(op, u, rtol, atol, arguments.step_limit(op, max_steps)[0], settings)
+    ask = partial(_on_dense_vectors, f=f, max_steps=max_steps, interval=interval, vouched=vouched)
+    options = {"rtol": rtol, "atol": atol}
+    op = arguments.searched_operator(op, u)
+    if is_long_sparse_batch(op, {"u": u}, options):
+        bounds = in_dense_chunks(ask, op, {"u": u}, options)
     else:
-        op = dataclasses.replace(op, preconditioner=None)
-        ends = _checked_interval(interval, op)
-        options = (step_cap(max_steps), vouched, lenient, settings.near_underflow)
-        bounds = _function_form(op, f, u, rtol, atol, ends, *options)
+        bounds = ask(op, u, **options)
     report_result(bounds, throw)
     credible = unless_refuted(True, op.matrix.perturbation.credible)  # else it has had its warning
-    may_warn = throw and f.kind == "exp" and not is_traced(bounds)
+    may_warn = throw and isinstance(f, Integrand) and f.kind == "exp" and not is_traced(bounds)
     if may_warn and credible and not bounds.certified.all():
         warn(
             "The ends of the spectrum are only estimated, so the bounds are not certified. Pass "
             "interval=(least, greatest)."
         )
     return bounds
+
+
+def _on_dense_vectors(
+    op: Operator,
+    u: Any,
+    *,
+    f: Any,
+    rtol: Any,
+    atol: Any,
+    max_steps: int | None,
+    interval: Any,
+    vouched: bool,
+) -> Bounds:
+    op, (vectors,), settings = arguments.operator_and_vectors(op, u=u)
+    lenient = rtol is None
+    rtol, atol = arguments.tolerances(op, rtol, atol, u)
+    if not isinstance(f, Integrand):
+        f = _of_callable(f, op)
+    if f.kind == "power" and f.power == -1:
+        return quadratic(op, vectors, rtol, atol, arguments.step_limit(op, max_steps)[0], settings)
+    op = dataclasses.replace(op, preconditioner=None)
+    ends = _checked_interval(interval, op)
+    options = (step_cap(max_steps), vouched, lenient, settings.near_underflow)
+    return _function_form(op, f, vectors, rtol, atol, ends, *options)
 
 
 def step_cap(max_steps: Any) -> int:
@@ -214,7 +236,7 @@ def shifted_right(
     return MatrixFunction(op, f, shift)
 
 
-@partial(jax.jit, static_argnums=(6, 7, 8, 9))
+@partial(jit, static_argnums=(6, 7, 8, 9))
 def _function_form(
     op: Operator,
     f: Integrand,
@@ -231,7 +253,7 @@ def _function_form(
     if f.kind in ("exp", "other"):
         fA = shifted_right(op, f, ends, vouched)
     batch = batch_shape(u.shape[:-1], jnp.shape(rtol), jnp.shape(atol))
-    vectors = jnp.broadcast_to(u, (*batch, op.size)).reshape(-1, op.size)
+    vectors = arguments.flat_vectors(u, batch)
     forms = FormBatch(
         vectors, *(arguments.per_problem(tol, batch, op.dtype) for tol in (rtol, atol))
     )

@@ -19,7 +19,10 @@ from .._certify.system import evidence_of, system_of
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.derivatives import change_in
+from .._core.devices import on_their_device
 from .._core.host import detached, numpy_unless_traced
+from .._core.memory import require_memory
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, power, rescale, rescale_interval
 from .._core.status import Status, code, lenient_status
@@ -34,6 +37,7 @@ from .questions import solve
 from .variance import carry_derivative
 
 
+@on_their_device
 def inverse_gram(
     op: Any,
     U: Any,
@@ -87,6 +91,12 @@ def inverse_gram(
             "inverse_gram takes no factor with a null space. For its pseudo-inverse use "
             "gq.bif(F, U[..., :, None, :], U[..., None, :, :])."
         )
+    entries = math.prod(vectors.shape[:-1]) * vectors.shape[-2]
+    require_memory(
+        8 * entries * op.dtype.itemsize,
+        f"Bounds on {entries:,} entries",
+        "Pass fewer rows, or for the diagonal alone use gq.bif.",
+    )
     forgiven = forgiven_width(op, rtol)
     rtol, _ = arguments.tolerances(op, rtol, 0.0, U)
     options = {"max_steps": max_steps, "throw": False, "method": method}
@@ -106,7 +116,7 @@ def _tolerance_of_solves(op: Operator, rtol: Any) -> Any:
     return xp.sqrt(0.4 * xp.fmax(rtol - 2 * rounding, rtol / 10))
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jit, static_argnums=4)
 def _gram(
     op: Operator, vectors: Array, solution: Solution, rtol: ArrayLike, forgiven: float
 ) -> Bounds:

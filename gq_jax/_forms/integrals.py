@@ -11,7 +11,6 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import lax
 from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
@@ -22,7 +21,15 @@ from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._gql.checkpoints import Checkpoints
 from .._gql.integrand import divided_differences, ritz_pairs
-from .._gql.matrix_function import Jacobi, Lanczos, MatrixFunction, at_size, integrate, lanczos_sums
+from .._gql.matrix_function import (
+    Jacobi,
+    Lanczos,
+    MatrixFunction,
+    at_size,
+    for_each_column,
+    integrate,
+    lanczos_sums,
+)
 from .._gql.state import FormInterval
 from .derivative import carrying, multiply_rows
 
@@ -121,10 +128,11 @@ def _with_derivative(
         )
         lost = found.status >= code(Status.BAD_SPECTRUM)
         jacobi = jacobi._replace(steps=jnp.where(lost, 0, jacobi.steps))
-        of_column = lambda column: at_size(
-            partial(_factors, run, column, rank), column.steps, max_steps + 1, column.steps == 0
+        of_column = lambda column, steps, skip: at_size(
+            partial(_factors, run, column, rank), steps, max_steps + 1, skip
         )
-        coefficients, strengths, points, weights = lax.map(of_column, jacobi)
+        factors = for_each_column(run, of_column, jacobi, jacobi.steps == 0)
+        coefficients, strengths, points, weights = factors
         sums, amiss = lanczos_sums(run, columns, jacobi, coefficients, checkpoints)
         if checkpoints is not None:
             drifted = amiss**2 > jnp.maximum(forms.rtol, epsilon(amiss) ** 0.5)

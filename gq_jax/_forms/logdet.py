@@ -14,6 +14,8 @@ from .._certify.check import check_forms, extended
 from .._certify.results import Bounds
 from .._core.batching import in_chunks
 from .._core.derivatives import change_in, with_derivative_of
+from .._core.devices import on_their_device
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import REMEDIES, Status, code, first_fault
 from .._gql import arguments
@@ -34,6 +36,7 @@ from .integrals import FormBatch, bounds_only
 from .traces import Estimate, checked_rtol, checked_sampling, forgiven, mean_of_probes
 
 
+@on_their_device
 def logdet(
     key: Array,
     op: Any,
@@ -114,6 +117,7 @@ def logdet(
     if shifts is None:
         result = of_one(op)
     else:
+        arguments.require_room_for_shifts(shifts, sampling[0])
         shifts = inputs.cast(shifts, op.dtype).value
         result = jax.vmap(of_shift)(jnp.asarray(shifts))
     result = forgiven(result, rtol is None, op.size, forgiven_width(op, rtol, shifts))
@@ -128,7 +132,7 @@ _LOGDET_REMEDIES = {
 }
 
 
-@jax.jit
+@jit
 def _allowing_for_shift(bounds: Bounds, op: Operator, shift: Array) -> Bounds:
     """A factor allows for the rounding of its ridge, but not for a shift that cancels some."""
     spectrum, shift = jax.lax.stop_gradient((op.spectrum, shift))
@@ -144,7 +148,7 @@ def _allowing_for_shift(bounds: Bounds, op: Operator, shift: Array) -> Bounds:
     )
 
 
-@jax.jit
+@jit
 def without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
     """Exact bounds in the fields of an estimate."""
     lower, upper, value = jax.lax.stop_gradient((bounds.lower, bounds.upper, bounds.value))
@@ -160,7 +164,7 @@ def without_sampling(bounds: Bounds, allowed: ArrayLike) -> Estimate:
     )
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5))
+@partial(jit, static_argnums=(3, 4, 5))
 def estimate_logdet(
     key: Array,
     op: Operator,

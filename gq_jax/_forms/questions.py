@@ -16,7 +16,10 @@ from .. import _inputs as inputs
 from .._certify import stages
 from .._certify.check import check_forms, extended
 from .._certify.results import Bounds, Comparison, Solution
+from .._core.devices import on_their_device
 from .._core.interval import decides
+from .._core.memory import require_memory
+from .._core.programs import jit
 from .._core.status import Status, code, first_fault, lenient_status
 from .._gql import arguments
 from .._gql.scheduler import Problems, Task, is_settled
@@ -31,8 +34,10 @@ from .._plan.question import ask
 from .advice import forgiven_width, report_forms
 from .bif import single_problems
 from .derivative import answer, read_on, solved, with_derivative
+from .sparse_batch import in_dense_chunks, is_long_sparse_batch
 
 
+@on_their_device
 def compare(
     op: Any,
     u: Any,
@@ -70,6 +75,13 @@ def compare(
         ```
     """
     source = u
+    options = {"threshold": threshold, "max_steps": max_steps}
+    if is_long_sparse_batch(op, {"u": u}, options):
+        op = arguments.searched_operator(op)
+        same = {"reorthogonalize": reorthogonalize, "mesh": mesh, "method": method, "prove": prove}
+        result = in_dense_chunks(partial(compare, throw=False, **same), op, {"u": u}, options)
+        report_forms(result, op, throw)
+        return result
     op, (u,), settings = arguments.operator_and_vectors(op, u=u)
     level = inputs.as_array(threshold, "threshold")
     # Rounding down changes no comparison with a bound.
@@ -119,6 +131,7 @@ def _compare(
     return extended(b, Comparison, status=status, exceeds=exceeds)
 
 
+@on_their_device
 def refine(
     op: Any,
     U: ArrayLike,
@@ -164,6 +177,11 @@ def refine(
         raise ValueError("until must be a function of the bounds. For a tolerance use gq.bif.")
     op, (vectors,), settings = arguments.operator_and_vectors(op, U=U)
     limit, basis = arguments.step_limit(op, max_steps, reorthogonalize)
+    require_memory(
+        5 * vectors.size * op.dtype.itemsize,
+        f"The vectors of {vectors.size // op.size:,} forms, which refine holds all at once,",
+        "Use gq.bif, gq.compare or gq.top_k, which take a batch in parts.",
+    )
     real, whole = (jax.ShapeDtypeStruct(vectors.shape[:-1], t) for t in (op.dtype, np.int32))
     found = FormInterval(real, real, real, real, whole, whole)  # type: ignore
     example = jax.eval_shape(lambda found: check_forms(found, op, real.shape), found)
@@ -196,7 +214,7 @@ def _asked(until: Callable[[Bounds], ArrayLike], bounds: Bounds) -> Array:
     return met
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jit, static_argnums=4)
 def _refine(
     op: Operator, vectors: Array, test: Closure, limit: ArrayLike, settings: Settings
 ) -> Bounds:
@@ -213,6 +231,7 @@ def _refine(
     return check_forms(found, op, batch)
 
 
+@on_their_device
 def solve(
     op: Any,
     rhs: Any,

@@ -18,9 +18,13 @@ from .. import _inputs as inputs
 from .._certify import stages
 from .._certify.check import check_forms
 from .._certify.results import Bounds
+from .._core import limits
+from .._core.devices import lies_on_cpu, on_their_device
 from .._core.host import is_traced, numpy_unless_traced
+from .._core.programs import jit
 from .._core.ranking import leaders, standings
 from .._core.status import Status, code
+from .._core.tournament import Tournament, tournament
 from .._gql import arguments
 from .._gql.loop import refine_while
 from .._gql.scheduler import Problems, Task
@@ -71,6 +75,7 @@ class TopK(eqx.Module):
         return f"TopK({shown}, {work}, {worst.name}, {trust})"
 
 
+@on_their_device
 def top_k(
     op: Any,
     U: ArrayLike,
@@ -134,7 +139,7 @@ def top_k(
     return result
 
 
-@partial(jax.jit, static_argnums=(2, 4))
+@partial(jit, static_argnums=(2, 4))
 def _top_k(op: Operator, vectors: Array, k: int, limit: Array, settings: Settings) -> TopK:
     if vectors.ndim > 2:
         return jax.vmap(lambda each: _top_k(op, each, k, limit, settings))(vectors)
@@ -221,9 +226,15 @@ def _run_round(
 
 def _in_order(lower: Array, upper: Array, k: int) -> Int[Array, " k"]:
     """Give each place to the lowest index that nobody left is certainly ahead of."""
+    as_tree = k > limits.SCANNED_PLACES and lies_on_cpu()
 
-    def take(left: Array, _: None) -> tuple[Array, Array]:
-        first = jnp.argmax(left & (upper >= jnp.where(left, lower, -jnp.inf).max()))
-        return left.at[first].set(False), first.astype(np.int32)
+    def of(ends: Array) -> Tournament:
+        # Minus infinity marks those that have their places, so a failure stands just above it.
+        return tournament(jnp.fmax(ends, jnp.finfo(ends.dtype).min), as_tree=as_tree)
 
-    return lax.scan(take, jnp.ones(lower.size, bool), length=k)[1]
+    def take(left: tuple[Tournament, Tournament], _: None) -> tuple[Any, Array]:
+        lowers, uppers = left
+        first, _rival = uppers.first_reaching(lowers.greatest())
+        return (lowers.with_key(first, -np.inf), uppers.with_key(first, -np.inf)), first
+
+    return lax.scan(take, (of(lower), of(upper)), length=k)[1]

@@ -18,7 +18,9 @@ from .._certify.check import combined
 from .._certify.results import Bounds, describe_run
 from .._core import limits
 from .._core.batching import chunk_size, in_chunks
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import INVERSE_REMEDIES, lenient_status
 from .._gql import arguments
@@ -67,6 +69,7 @@ class Estimate(eqx.Module):
         return f"Estimate({self.value:.8g} +- {errors}, {run})"
 
 
+@on_their_device
 def trace_inverse(
     key: Array,
     op: Any,
@@ -133,6 +136,7 @@ def trace_inverse(
     if shifts is None:
         result = escalate(op, question, Call(run, limit))
     else:
+        arguments.require_room_for_shifts(shifts, sampling[0])
         shifts = inputs.cast(shifts, op.dtype).value
         result = forgive(_for_each_shift(key, op, shifts, tolerance, limit, sampling))
     report_forms(result, op, throw, shifts, remedies=INVERSE_REMEDIES)
@@ -195,7 +199,7 @@ def mean_of_probes(
     )
 
 
-@partial(jax.jit, static_argnums=(4, 5))
+@partial(jit, static_argnums=(4, 5))
 def _trace_inverse(
     key: Array,
     op: Operator,
@@ -208,7 +212,7 @@ def _trace_inverse(
     return mean_of_probes(key, op, forms_of, sampling)
 
 
-@partial(jax.jit, static_argnums=5)
+@partial(jit, static_argnums=5)
 def _for_each_shift(
     key: Array,
     op: Operator,

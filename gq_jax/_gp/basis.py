@@ -18,6 +18,7 @@ from .._certify.posterior import Variance, variance_by_weights
 from .._certify.residual import Rows
 from .._core import limits
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
@@ -111,7 +112,7 @@ def _accurately(rows: Array, columns: tuple[Array, Any], unit: ArrayLike) -> tup
     return tuple(part / unit for part in (*two_sum(y.high, y.low), y.error))
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def pivots(model: Model, rank: int, goal: Any) -> tuple[Array, Array, Array, Array]:
     """Pivoted Cholesky of K, until no variance left is over `goal` times its noise, or is rounding.
 
@@ -129,7 +130,7 @@ def pivots(model: Model, rank: int, goal: Any) -> tuple[Array, Array, Array, Arr
     return state.rows, state.filled, left, status
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jit, static_argnums=4)
 def basis(model: Model, rows: Array, used: Array, status: Array, rank: int) -> Basis:
     """The basis that the first `rank` rows of a pivoted factor give."""
     model, rows = lax.stop_gradient((model, rows[:rank]))
@@ -155,7 +156,7 @@ def _factored(gram: Array, model: Model) -> DenseFactor:
     return gram_factor(gram, greatest_shift(model), model.noise[0])
 
 
-@partial(jax.jit, static_argnums=4)
+@partial(jit, static_argnums=4)
 def _bordered(old: Basis, model: Model, new: Array, places: Array, rank: int) -> Basis:
     """Add the rows `new`, and their unit vectors as the columns `places`, in O(n rank) for each."""
     old, model = lax.stop_gradient((old, model))

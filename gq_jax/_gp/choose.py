@@ -7,11 +7,12 @@ import numpy as np
 
 from .. import _inputs as inputs
 from .._core import limits
+from .._core.devices import is_on_accelerator
 from .._core.host import is_traced
 from .._core.padding import bucket
 from .._core.status import report
 from .._plan.facts import facts_of
-from .._plan.posterior import Pivots, after_pivots, iterating_pays, pivots_goal
+from .._plan.posterior import Pivots, after_pivots, factors_at_once, iterating_pays, pivots_goal
 from .._precond.low_rank import require_room
 from .basis import basis, pivots, with_room
 from .either import BasisOrFactor, either
@@ -37,7 +38,7 @@ def choose_solver(
     if rank is None:
         rank = max(min(limits.GP_FIRST_RANK, room), 1)
     rank = min(inputs.as_count(rank, "rank", least=1), n)
-    if n <= limits.GP_FACTORED_ROWS:
+    if factors_at_once(facts_of(model)):
         return factor(model)
     require_room(rank, n, model.dtype)
     goal = pivots_goal(rtol, n)
@@ -52,7 +53,8 @@ def choose_solver(
             return either(kept, lambda: factor(model), ~serves)
         if int(used) < rank or int(status):
             return basis(model, rows, used, status, min(with_room(int(used)), rank))
-        halfway = np.max(np.asarray(rows)[rank // 2].astype(float) ** 2 / np.asarray(model.noise))
+        middle = rows[rank // 2] if is_on_accelerator(rows) else np.asarray(rows)[rank // 2]
+        halfway = np.max(np.asarray(middle, float) ** 2 / np.asarray(model.noise))
         progress = Pivots(rank, most, np.asarray(left, float), halfway, goal)
         choice = after_pivots(facts_of(model), progress, queries)
         if choice == "neighbours":

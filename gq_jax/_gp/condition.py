@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
+from .._core.devices import on_their_device
 from .._core.host import is_traced
 from .choose import choose_solver
 from .covariance import read_prior
@@ -16,6 +17,7 @@ from .observations import as_noise, read_observations
 from .posterior import Posterior
 
 
+@on_their_device
 def posterior(
     kernel: Any,
     train: Any,

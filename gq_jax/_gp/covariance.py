@@ -15,6 +15,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs as inputs
 from .._core import limits
+from .._core.devices import is_on_accelerator
 from .._core.host import is_traced, numpy_unless_traced
 from .._core.status import warn
 from .._inputs.points import Points, leaves_of
@@ -116,7 +117,8 @@ def _marked(points: Points) -> Points:
 def _finite_matrix(stored: Any) -> Any:
     """A NaN anywhere would hide an asymmetry."""
     whole: Any = as_matrix(stored)[0]
-    if not (is_traced(whole) or np.isfinite(np.asarray(whole.values)).all()):
+    xp = jnp if is_on_accelerator(whole.values) else np
+    if not (is_traced(whole) or xp.isfinite(xp.asarray(whole.values)).all()):
         raise ValueError(
             "The kernel matrix has NONFINITE entries. Replace them, or drop their points."
         )

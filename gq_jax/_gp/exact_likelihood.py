@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from .._certify.posterior import logdet_radius
 from .._certify.residual import enclose, form_of
 from .._certify.rounding import split_for_sum, tiny, tree_depth, tree_sums
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault, lenient_status
@@ -29,7 +30,7 @@ Square = Float[Array, "n n"]
 Targets = Float[Array, "n outputs"]
 
 
-@jax.jit
+@jit
 def exact_likelihood(
     model: Model, solver: Complete, targets: Targets, rtol: ArrayLike, forgiven: ArrayLike
 ) -> Estimate:

@@ -15,8 +15,8 @@ from .._certify.residual import Rows
 from .._core import limits
 from .._core.control import again_if
 from .._core.host import AnyArray, in_numpy, is_traced, numpy_unless_traced, under_jit
-from .._core.mesh import accelerator_forced
 from .._core.padding import aligned
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._factor.dense import DenseFactor, cholesky, is_finite, shifted_cholesky
@@ -64,6 +64,10 @@ class Complete(Solver):
     def extended(self, model: Model, start: int, count: int) -> Solver | None:
         if model.size > limits.GP_KEPT_ROWS:
             return None
+        # A wide border takes several times the memory of a new factor, and no less time.
+        is_wide = count > max(start // 4, limits.GP_FIRST_RANK)
+        if is_wide and not is_traced(self, model):
+            return None
         grown = _bordered(self, model, np.arange(start, start + count, dtype=np.int32))
         # New points can need a greater shift, which the earlier ones must then have as well.
         xp = numpy_unless_traced(grown.status, self.status)
@@ -89,10 +93,10 @@ def factor(model: Model) -> Complete:
 
 def _on_host(model: Model, *others: Any) -> bool:
     concrete = not (is_traced(model, others) or under_jit())
-    return concrete and model.matrix.on_cpu and not accelerator_forced()
+    return concrete and model.matrix.on_cpu
 
 
-_rows = jax.jit(lambda matrix, points, train: matrix.rows(points, train))
+_rows = jit(lambda matrix, points, train: matrix.rows(points, train))
 
 
 def _in_place(model: Model) -> Complete | None:
@@ -116,7 +120,7 @@ def _in_place(model: Model) -> Complete | None:
     return jax.device_put(Complete(*fields), may_alias=True)
 
 
-@jax.jit
+@jit
 def _with_shift(model: Model, failed: Array | None = None) -> Complete:
     """The factor on the device, with more than a shift that has `failed`."""
     model = lax.stop_gradient(model)
@@ -129,7 +133,7 @@ def _with_shift(model: Model, failed: Array | None = None) -> Complete:
     return Complete(_status(made, is_finite(dense, model.noise)), made, shift)
 
 
-@jax.jit
+@jit
 def _bordered(old: Complete, model: Model, new: Int[Array, " b"]) -> Complete:
     """The factor with the new points, which only padding follows."""
     old, model = lax.stop_gradient((old, model))

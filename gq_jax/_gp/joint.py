@@ -20,6 +20,7 @@ from .._core.derivatives import with_deferred_derivative
 from .._core.host import detached, is_traced
 from .._core.interval import Interval
 from .._core.padding import coarse_bucket, repeating_last
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._factor.dense import cholesky, shifted_cholesky
 from .._inputs.points import effect_of_cut
@@ -72,7 +73,7 @@ def covariance(model: Model, solver: Solver, points: TestPoints, question: Stopp
     return found.checked(model)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _attempt(
     kind: Kind, model: Model, solver: Solver, points: TestPoints, question: Stopping, old: _Known
 ) -> _Known:
@@ -124,7 +125,7 @@ def _prior(model: Model, points: TestPoints, asked: Queries) -> tuple[Square, Sq
     return (values + values.T) / 2, error
 
 
-@jax.jit
+@jit
 def _finished(known: _Known) -> Found:
     rows = known.rows
     lost = _lost(rows)
@@ -150,7 +151,7 @@ def _plainly(arguments: tuple[Model, Solver, Array]) -> Square:
     return (values + values.T) / 2
 
 
-@partial(jax.jit, static_argnums=(3, 4))
+@partial(jit, static_argnums=(3, 4))
 def draws(
     key: Array, means: Array, covariances: Array, shape: tuple[int, ...], several: bool
 ) -> Array:

@@ -22,6 +22,7 @@ from .._core.control import repeat_while
 from .._core.derivatives import with_deferred_derivative
 from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._core.interval import Interval, within_tolerance
+from .._core.programs import jit
 from .._core.scaling import epsilon, rescale, rescale_interval
 from .._core.status import Status, code
 from .._inputs.points import Points
@@ -82,14 +83,14 @@ def _by_solving(
     return found
 
 
-@jax.jit
+@jit
 def _solve_all(model: Model, solver: Solver, targets: Targets, question: Stopping) -> SolvedTargets:
     rtol = question.rtol / (8 * jnp.sqrt(jnp.max(model.root**2 + model.noise)))
     solve = lambda column: solve_targets(model, solver, column, rtol, 0 * rtol, question.max_steps)
     return jax.lax.map(solve, targets.T)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _attempt(
     kind: Kind,
     model: Model,
@@ -151,7 +152,7 @@ def _by_predicting(
     return repeat_while(attempt, np.True_, _blank(model, targets), ones, xp.asarray(True))[0]
 
 
-@jax.jit
+@jit
 def _from_posterior(
     model: Model, targets: Targets, mean: Bounds, variance: Bounds, question: Stopping
 ) -> tuple[Found, Found]:

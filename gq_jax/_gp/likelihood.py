@@ -14,7 +14,9 @@ from .. import _inputs as inputs
 from .._certify.check import combined
 from .._certify.rounding import tree_depth, tree_sums
 from .._core import limits
+from .._core.devices import on_their_device
 from .._core.host import as_arrays, is_traced
+from .._core.programs import jit
 from .._core.scaling import epsilon, exponent, power
 from .._core.status import final_status
 from .._forms.bif import quadratic
@@ -41,6 +43,7 @@ from .reporting import reported
 _FORGIVEN = {"float32": 0.025, "float64": 0.01}
 
 
+@on_their_device
 def log_marginal_likelihood(
     key: Array,
     kernel: Any,
@@ -162,7 +165,7 @@ def _covariance(
     return with_low_rank(op, rank), scale
 
 
-@jax.jit
+@jit
 def _scaling(prior: Covariance, noise: Array) -> tuple[Array, Array]:
     variances, fixed = jax.lax.stop_gradient((prior.diagonal(), noise))
     usual = variances.max() + fixed.min()
@@ -170,13 +173,13 @@ def _scaling(prior: Covariance, noise: Array) -> tuple[Array, Array]:
     return scale, scale * noise * scale
 
 
-@jax.jit
+@jit
 def _stored(prior: Covariance, scale: Array | None) -> DenseMatrix:
     matrix = DenseMatrix(prior.to_dense())
     return matrix if scale is None else matrix.scaled(scale)
 
 
-@partial(jax.jit, static_argnums=(6, 7))
+@partial(jit, static_argnums=(6, 7))
 def _log_density(
     key: Array,
     op: Operator,

@@ -15,6 +15,7 @@ from .._core.chunks import update_wanted
 from .._core.control import map_each
 from .._core.derivatives import with_deferred_derivative
 from .._core.host import detached, is_traced, numpy_unless_traced
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, exponent, rescale, rescale_interval
 from .._core.status import Status, code
@@ -35,7 +36,7 @@ class SolvedTargets(NamedTuple):
     status: Array
 
 
-@jax.jit
+@jit
 def solve_targets(
     model: Model, solver: Solver, targets: Array, rtol: ArrayLike, atol: ArrayLike, limit: ArrayLike
 ) -> SolvedTargets:
@@ -60,12 +61,12 @@ def solve_targets(
     return SolvedTargets(found, scale, peak, steps[0], status)
 
 
-@jax.jit
+@jit
 def _priors(model: Model, rows: Array, *_: Any) -> Array:
     return model.matrix.priors(rows)
 
 
-@jax.jit
+@jit
 def _means(
     model: Model, solver: Solver | None, solved: SolvedTargets, items: Any, *_: Any
 ) -> Found:

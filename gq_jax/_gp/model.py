@@ -14,6 +14,7 @@ from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import AnyArray, as_arrays, is_traced, numpy_unless_traced, under_jit
 from .._core.padding import bucket, padded_rows, repeating_last
+from .._core.programs import jit
 from .._core.reductions import maxima
 from .._core.scaling import exponent, power
 from .._core.status import Status, code
@@ -75,6 +76,9 @@ class Model(Operator):
     def chunk_sizes(self) -> list[int]:
         """The numbers of test points whose covariances with these points fit in bounded memory."""
         fitting = [size for size in limits.GP_CHUNKS if size * self.size <= limits.GP_CHUNK_ENTRIES]
+        wide = min(limits.GP_ACCELERATOR_CHUNK, limits.ACCELERATOR_ENTRIES // (4 * self.size))
+        if not self.matrix.on_cpu and wide > max(fitting, default=limits.GP_CHUNKS[0]):
+            return [*fitting, wide]
         return fitting or [max(min(limits.GP_CHUNKS[0], limits.WORK_ENTRIES // self.size), 1)]
 
 
@@ -126,7 +130,7 @@ def examined(model: Model, new: Any) -> Model:
     )
 
 
-@jax.jit
+@jit
 def _errors_and_spectrum(
     model: Model, new: Array | None, found: Perturbation
 ) -> tuple[dict[str, Any], Perturbation]:

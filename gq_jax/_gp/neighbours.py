@@ -8,7 +8,6 @@ takes `n m` kernel values, where a step of conjugate gradients takes `n^2`.
 import dataclasses
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -17,6 +16,7 @@ from jaxtyping import Array, ArrayLike, Float, Int
 from .._certify.residual import Rows
 from .._core import limits
 from .._core.host import AnyArray
+from .._core.programs import jit
 from .._core.ranking import leaders
 from .._core.reductions import matmul
 from .._core.scaling import epsilon
@@ -65,7 +65,7 @@ class Local(Solver):
         return self
 
 
-@jax.jit
+@jit
 def local(model: Model, rows: Array, status: Array) -> Local:
     """The solver that the rows of a pivoted factor give."""
     factor = LowRankFactor.of_rows(*lax.stop_gradient((rows, model.noise)))

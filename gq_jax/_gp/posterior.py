@@ -15,8 +15,11 @@ from .. import _inputs as inputs
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
 from .._core.control import map_each
+from .._core.devices import on_their_device
 from .._core.host import as_arrays, is_traced, numpy_unless_traced, under_jit
+from .._core.memory import require_memory
 from .._core.padding import padded_rows
+from .._core.programs import jit
 from .._forms.race import TopK
 from .._forms.traces import Estimate
 from .._gql import arguments
@@ -40,9 +43,9 @@ from .variance import Stopping, variances
 
 # On concrete input these run on the host, and call small programs.
 _COMPILED: dict[Any, Any] = {
-    function: jax.jit(function) for function in (variances, means, joint.covariance, leave_one_out)
+    function: jit(function) for function in (variances, means, joint.covariance, leave_one_out)
 }
-_COMPILED[greatest] = jax.jit(greatest, static_argnames="k")
+_COMPILED[greatest] = jit(greatest, static_argnums=5)
 
 
 class Posterior(eqx.Module):
@@ -64,6 +67,7 @@ class Posterior(eqx.Module):
         """The working precision."""
         return self.model.matrix.dtype
 
+    @on_their_device
     def variance(
         self,
         test: Any,
@@ -90,6 +94,7 @@ class Posterior(eqx.Module):
         """
         return self._bounds(variances, (), test, (rtol, atol, max_steps), throw)
 
+    @on_their_device
     def mean(
         self,
         test: Any,
@@ -116,6 +121,7 @@ class Posterior(eqx.Module):
         given = (self._targets("A mean"),)
         return self._bounds(means, given, test, (rtol, atol, max_steps), throw)
 
+    @on_their_device
     def covariance(
         self,
         test: Any,
@@ -144,6 +150,9 @@ class Posterior(eqx.Module):
         if not batch or not math.prod(batch):
             raise ValueError(f"test must be a list of one or more points, not a batch of {batch}.")
         joint.require_room(batch[-1], self.model)
+        entries = math.prod(batch) * batch[-1]
+        needed = 8 * entries * self.dtype.itemsize
+        require_memory(needed, f"Bounds on {entries:,} entries", "Pass fewer lists at a time.")
         question = self._one_question(rtol, atol, max_steps)
         of_list = lambda some: self._run(joint.covariance, some, question)
         points = audited(self.model, points)
@@ -154,6 +163,7 @@ class Posterior(eqx.Module):
             bounds = jax.tree.map(lambda a: a.reshape(*batch, -1), map_each(of_list, lists))
         return self._reported(bounds, throw)
 
+    @on_their_device
     def sample(
         self, key: Array, test: Any, shape: Any = (), *, rtol: ArrayLike | None = None
     ) -> Float[Array, "..."]:
@@ -174,12 +184,14 @@ class Posterior(eqx.Module):
         key = inputs.as_key(key)
         if key.ndim:
             raise ValueError("key must be one key. For many draws pass shape, or use jax.vmap.")
-        shape = inputs.as_shape(shape)
+        inputs.as_shape(shape, self.dtype.itemsize)  # a fault in it shows before any work
         several = self._targets("A sample").ndim == 2
         covariances = self.covariance(test, rtol=rtol).value
         centres = self.mean(test, rtol=rtol).value
+        shape = inputs.as_shape(shape, centres.size * self.dtype.itemsize)
         return joint.draws(key, centres, covariances, shape, several)
 
+    @on_their_device
     def log_likelihood(
         self,
         key: Array | None = None,
@@ -220,6 +232,7 @@ class Posterior(eqx.Module):
         even = self.noise is not None
         return likelihood.estimated(inputs.as_key(key), model.matrix, given, even, options)
 
+    @on_their_device
     def leave_one_out(
         self, *, rtol: ArrayLike | None = None, max_steps: int | None = None, throw: bool = True
     ) -> LeftOut:
@@ -251,6 +264,7 @@ class Posterior(eqx.Module):
             self._reported(jax.tree.map(lambda a: a[present], bounds), throw)
         return as_arrays(jax.tree.map(lambda a: a[: rows_in_use(model)], found))
 
+    @on_their_device
     def most_uncertain(
         self, candidates: Any, k: int = 1, *, max_steps: int | None = None, throw: bool = True
     ) -> TopK:
@@ -268,8 +282,9 @@ class Posterior(eqx.Module):
             ValueError: as `variance` does, or if there are fewer than k candidates.
         """
         _, points, k, limit = self._candidates(candidates, k, max_steps)
-        return self._reported(self._run(greatest, points, limit, None, k=k)[0], throw)
+        return self._reported(self._run(greatest, points, limit, None, k)[0], throw)
 
+    @on_their_device
     def select(
         self,
         candidates: Any,
@@ -299,7 +314,7 @@ class Posterior(eqx.Module):
         if np.ndim(noise := self._noise(noise, "select")):
             raise ValueError("noise must be one variance for all the picks.")
         post = dataclasses.replace(self, targets=None)
-        pick, ceilings = post._run(greatest, points, limit, None, k=min(k, 1))
+        pick, ceilings = post._run(greatest, points, limit, None, min(k, 1))
         picks = [pick]
         while len(picks) < k:
             xp = numpy_unless_traced(pick)
@@ -307,10 +322,11 @@ class Posterior(eqx.Module):
             post = post._given(read_observations(point, None, noise, self.dtype))
             is_picked = xp.arange(len(ceilings), dtype=np.int32) == pick.indices[0]
             ceilings = xp.where(is_picked, -np.inf, ceilings)
-            pick, ceilings = post._run(greatest, points, limit, ceilings, k=1)
+            pick, ceilings = post._run(greatest, points, limit, ceilings, 1)
             picks.append(pick)
         return self._reported(in_order(picks), throw)
 
+    @on_their_device
     def update(
         self, points: Any, targets: ArrayLike | None = None, *, noise: ArrayLike | None = None
     ) -> "Posterior":
@@ -415,11 +431,9 @@ class Posterior(eqx.Module):
         limit = arguments.step_limit(self.model, max_steps)[0]
         return numpy_unless_traced(limit).asarray(limit).astype(np.int32)
 
-    def _run(self, function: Callable[..., Any], *given: Any, **static: Any) -> Any:
+    def _run(self, function: Callable[..., Any], *given: Any) -> Any:
         function = _COMPILED[function] if is_traced(self, given) or under_jit() else function
-        return on_solver_in_use(
-            self.solver, lambda kept: function(self.model, kept, *given, **static)
-        )
+        return on_solver_in_use(self.solver, lambda kept: function(self.model, kept, *given))
 
     def _bounds(
         self, function: Callable[..., Bounds], given: tuple, test: Any, options: tuple, throw: bool

@@ -6,10 +6,12 @@ from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
 from .._certify.results import Bounds
+from .._core.devices import on_their_device
 from .._forms.race import TopK
 from .condition import posterior_for
 
 
+@on_their_device
 def predictive_variance(
     kernel: Any,
     train: Any,
@@ -48,6 +50,7 @@ def predictive_variance(
     return made.variance(test, rtol=rtol, atol=atol, max_steps=max_steps, throw=throw)
 
 
+@on_their_device
 def most_uncertain(
     kernel: Any,
     train: Any,
@@ -85,6 +88,7 @@ def most_uncertain(
     return made.most_uncertain(candidates, k, max_steps=max_steps, throw=throw)
 
 
+@on_their_device
 def predictive_mean(
     kernel: Any,
     train: Any,

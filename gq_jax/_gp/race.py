@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike
 from .._core import limits
 from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._core.padding import bucket, padded_rows
+from .._core.programs import jit
 from .._core.ranking import leaders
 from .._core.status import Status, code
 from .._forms import race
@@ -85,7 +86,7 @@ def greatest(
     return TopK(indices, bounds, ties, found.steps, status), found.upper
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _contenders(found: Found, present: Array, k: int) -> tuple[Array, Array, Array]:
     """Who can still change the order, who has the highest ceilings, and the k-th lower bound."""
     contending, bar = race.contenders(found, k, present)
@@ -95,7 +96,7 @@ def _contenders(found: Found, present: Array, k: int) -> tuple[Array, Array, Arr
     return present & contending & (found.status == OPEN), likeliest, bar
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _places(found: Found, present: Array, k: int) -> tuple[Array, ...]:
     return race.final_places(found, k, found.status == OPEN, present)
 

@@ -8,7 +8,6 @@ a basis, CG takes the points as a block first.
 from functools import partial
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import DTypeLike
@@ -22,6 +21,7 @@ from .._core.chunks import update_wanted
 from .._core.derivatives import with_deferred_derivative
 from .._core.host import AnyArray, detached, is_traced, numpy_unless_traced
 from .._core.interval import within_tolerance
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._matrices.perturbation import Perturbation
@@ -88,7 +88,7 @@ def goal_for(model: Model, prior: Array, question: Stopping) -> Goal:
     return goal
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _attempt(
     kind: Kind,
     model: Model,

@@ -1,5 +1,6 @@
 """Checks and defaults that every question about forms shares."""
 
+import math
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxtyping import ArrayLike
 from .. import _inputs as inputs
 from .._core import limits
 from .._core.host import is_traced
+from .._core.memory import require_memory
 from .._core.mesh import as_mesh
 from .._inputs.tree import is_tree
 from .._matrices.convert import is_function
@@ -104,6 +106,24 @@ def batch_mesh(op: Operator, mesh: Any) -> Mesh | None:
             "Leave mesh out."
         )
     return None if mesh is None else as_mesh(mesh)
+
+
+def flat_vectors(vectors: jax.Array, batch: tuple[int, ...]) -> jax.Array:
+    """A vector for each problem of the flattened batch."""
+    n = vectors.shape[-1]
+    count = math.prod(batch)
+    require_memory(
+        count * (n + 8) * vectors.dtype.itemsize,
+        f"The {count:,} forms of a batch of shape {batch}",
+        "The vectors and the options broadcast together, so check their shapes, or ask in parts.",
+    )
+    return jnp.broadcast_to(vectors, (*batch, n)).reshape(-1, n)
+
+
+def require_room_for_shifts(shifts: Any, forms: int, each: int = 64) -> None:
+    """Refuse too many shifts, if so many bytes are held for each form with each of them."""
+    what = f"{np.size(shifts):,} shifts of {forms:,} forms"
+    require_memory(np.size(shifts) * forms * each, what, "Pass fewer shifts at a time.")
 
 
 def per_problem(value: ArrayLike, batch: tuple[int, ...], dtype: DTypeLike) -> jax.Array:

@@ -12,7 +12,6 @@ from jax import lax
 from jaxtyping import Array, Float, Int
 
 from .._core import limits
-from .._core.mesh import accelerator_forced
 from .._matrices.matrix import Matrix
 from .._matrices.sliced import Columns
 from .state import State
@@ -31,7 +30,7 @@ class Checkpoints(NamedTuple):
     def empty(matrix: Matrix, columns: Columns, max_steps: int) -> "Checkpoints | None":
         """As many slots as memory allows, or None where products are known to repeat."""
         slots = limits.CHUNK_ENTRIES // (2 * columns.size)
-        if not matrix.on_cpu or accelerator_forced():
+        if not matrix.on_cpu:
             fitting = limits.KEPT_BYTES // (2 * columns.size * columns.dtype.itemsize) - 1
             slots = max(slots, min(_SLOTS, fitting))
         elif matrix.stored or matrix.cheap_entries:

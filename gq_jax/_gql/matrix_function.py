@@ -15,7 +15,8 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
-from .._core.batching import where_each
+from .._core import limits
+from .._core.batching import in_chunks, where_each
 from .._core.interval import within_tolerance
 from .._core.scaling import epsilon, power, rescale, rescale_interval
 from .._core.status import Status, code, final_status, first_fault
@@ -97,6 +98,29 @@ def at_size(function: Callable[[int], Any], rows: Array, most: int, skip: Array)
     return lax.switch(index, [partial(function, size) for size in sizes] + [nothing])
 
 
+def for_each_column(
+    run: Lanczos, function: Callable[[Jacobi, Array, Array], Any], jacobi: Jacobi, skip: Array
+) -> Any:
+    """`function(column, steps, skip)` of each Jacobi matrix, which gives zeros if it is skipped.
+
+    A CPU takes them in turn, each at its own size. An accelerator takes as many at once as fit,
+    at the size for the most `steps` among them.
+    """
+    if run.fA.op.matrix.on_cpu:
+        return lax.map(lambda item: function(item[0], item[0].steps, item[1]), (jacobi, skip))
+
+    def of_group(group: tuple[Jacobi, Array]) -> Any:
+        jacobi, skip = group
+        zeros = partial(jax.tree.map, jnp.zeros_like)
+        jacobi = where_each(skip, zeros(jacobi), jacobi)
+        most_steps = jacobi.steps.max()
+        found = jax.vmap(function, (0, None, None))(jacobi, most_steps, skip.all())
+        return where_each(skip, zeros(found), found)
+
+    each = 2 * jacobi.diagonal.shape[1] ** 2  # the eigenvectors of two rules
+    return in_chunks(of_group, (jacobi, skip), max(limits.ACCELERATOR_ENTRIES // each, 1))
+
+
 def _extend(run: Lanczos, old: Jacobi, step: Scalars) -> Jacobi:
     """Add the row that a step gives."""
     alpha = step.alpha
@@ -131,7 +155,7 @@ def _extend(run: Lanczos, old: Jacobi, step: Scalars) -> Jacobi:
     return where_each(alpha > 0, new, old._replace(status=status))
 
 
-def _rules(run: Lanczos, column: Jacobi, skip: Array) -> tuple[Array, Array]:
+def _rules(run: Lanczos, column: Jacobi, most_steps: Array, skip: Array) -> tuple[Array, Array]:
     """The values and roundings of the left rule and the right, for a vector of length one.
 
     Gauss stands in for the right rule when no right node is proved, and for both with no bounds.
@@ -151,7 +175,7 @@ def _rules(run: Lanczos, column: Jacobi, skip: Array) -> tuple[Array, Array]:
             values, vectors = ritz_pairs(diagonal[:size], column.beside[:size], rows)
             return tuple(jnp.pad(a, (0, most - size)) for a in (values, vectors[0]))
 
-        values, first = at_size(decompose, k + 1, most, skip)
+        values, first = at_size(decompose, most_steps + 1, most, skip)
         fixed = radau & (jnp.arange(most) == jnp.where(on_right, jnp.argmax(values), 0))
         log_weights = 2 * jnp.log(jnp.abs(first))
         # The eigenvector cannot resolve the tiny weight of a node far beyond the spectrum.
@@ -173,7 +197,7 @@ def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> 
     """The bounds that the Jacobi matrices now give, for vectors of length one."""
     f = run.fA.f
     skip = ~wanted | (jacobi.status >= code(Status.BAD_SPECTRUM)) | (jacobi.steps == 0)
-    values, roundings = lax.map(lambda item: _rules(run, *item), (jacobi, skip))
+    values, roundings = for_each_column(run, partial(_rules, run), jacobi, skip)
     left, right = values.T
     left_pad, right_pad = roundings.T
     ended = jacobi.status != code(Status.OK)

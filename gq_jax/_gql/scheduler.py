@@ -18,6 +18,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core import limits
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._core.status import final_status
 from .._operator.operator import Operator
 from . import state as gql
@@ -101,13 +102,13 @@ def _scheduler(task: Task, op: Operator, problems: Problems) -> "Scheduler":
     return Scheduler(task, op, gql.scaling_of(op), problems)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _empty_queue(task: Task, op: Operator, problems: Problems) -> _Queue:
     slots, _ = choose_slots(task, op, *problems.vectors.shape[:2])
     return Scheduler(task, op, gql.scaling_of(op), problems).empty_queue(slots)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _stretch(
     task: Task, op: Operator, problems: Problems, queue: _Queue, steps: int
 ) -> tuple[_Queue, Array]:

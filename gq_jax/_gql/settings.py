@@ -4,7 +4,7 @@ from collections.abc import Callable
 from functools import wraps
 from typing import Any, Literal, NamedTuple, TypeVar
 
-import jax
+from .._core.programs import jit
 
 Result = TypeVar("Result")
 
@@ -46,7 +46,7 @@ def compiled(*static: int) -> Callable[[Callable[..., Result]], Callable[..., Re
     """`jit` with these static arguments, except for a call whose settings ask for stretches."""
 
     def decorate(function: Callable[..., Result]) -> Callable[..., Result]:
-        program = jax.jit(function, static_argnums=static)
+        program = jit(function, static_argnums=static)
 
         @wraps(function)
         def call(*arguments: Any) -> Result:

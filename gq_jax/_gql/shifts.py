@@ -22,6 +22,7 @@ from jaxtyping import Array, Bool, Float
 
 from .._core import limits
 from .._core.batching import in_chunks, where_each
+from .._core.programs import jit
 from .._core.scaling import epsilon, rescale
 from .._core.status import Status, code
 from .._matrices.sliced import Columns
@@ -94,7 +95,7 @@ def _anchor(op: Operator, ridges: Ridge) -> Operator:
     return jax.tree.map(partial(jnp.where, lift > 0), lifted, Ridge.of(op)).on(op)
 
 
-@jax.jit
+@jit
 def anchor_is_sure(op: Operator, shifts: Float[Array, " shifts"]) -> Bool[Array, ""]:
     """Whether the floor of the ridge that takes the products is known, and not only estimated."""
     ridges = jax.vmap(lambda shift: Ridge.of(shifted(op, shift)))(shifts)

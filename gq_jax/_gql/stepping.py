@@ -9,7 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _inputs as inputs
+from .._core.devices import on_their_device
 from .._core.host import is_traced
+from .._core.memory import require_memory
+from .._core.programs import jit
 from .._core.scaling import power, rescale
 from .._core.status import FORM_REMEDIES, Status, code, report
 from .._operator.build import build
@@ -58,7 +61,7 @@ def _publish(shape: tuple[int, ...], state: State) -> State:
     return gql.map_forms(leading, state._replace(scaling=scaling, shown=shown))
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _init(op: Operator, u: Array, settings: Settings) -> State:
     op = for_quadrature(op)
     state = gql.start(op, gql.scaling_of(op), u.reshape(-1, op.size).T, basis=settings.basis)
@@ -72,7 +75,7 @@ def _init(op: Operator, u: Array, settings: Settings) -> State:
     return _publish(u.shape[:-1], state._replace(textbook=textbook, flushed=flushed))
 
 
-@jax.jit
+@jit
 def _step(op: Operator, state: State) -> State:
     shape = state.exponent.shape
     if 0 in shape:
@@ -85,7 +88,7 @@ def _step(op: Operator, state: State) -> State:
     )
 
 
-@partial(jax.jit, static_argnames=("num_steps", "basis"))
+@partial(jit, static_argnums=(2, 3))
 def _history(op: Operator, u: Array, num_steps: int, basis: int) -> tuple[History, Array]:
     record = lambda state, _: (following := _step(op, state), following.shown)
     last, iterates = jax.lax.scan(record, _init(op, u, basis), length=num_steps)
@@ -93,6 +96,7 @@ def _history(op: Operator, u: Array, num_steps: int, basis: int) -> tuple[Histor
     return jax.tree.map(lambda a: jnp.moveaxis(a, 0, -1), iterates), fault
 
 
+@on_their_device
 def init(op: Any, u: ArrayLike) -> State:
     """Iterate zero for the form `u^T A^-1 u`, which takes no product. Leading axes are a batch.
 
@@ -120,6 +124,7 @@ def init(op: Any, u: ArrayLike) -> State:
     return _init(op, u, settings)
 
 
+@on_their_device
 def step(op: Any, state: State) -> State:
     """The next iterate, which takes one product. `op` must be the one given to `init`.
 
@@ -149,6 +154,7 @@ def step(op: Any, state: State) -> State:
     return _step(op if op.dtype == state.lower.dtype else widen(op), state)
 
 
+@on_their_device
 def history(
     op: Any, u: ArrayLike, num_steps: int, *, reorthogonalize: bool = False, throw: bool = True
 ) -> History:
@@ -179,7 +185,12 @@ def history(
         ```
     """
     op, (u,), settings = operator_and_vectors(op, u=u)
-    num_steps = inputs.as_count(num_steps, "num_steps")
+    num_steps = inputs.as_count(num_steps, "num_steps", most=2**31 - 1)
+    require_memory(
+        num_steps * max(u.size // op.size, 1) * 8 * 2 * op.dtype.itemsize,
+        f"A history of {num_steps:,} steps",
+        "Lower num_steps, or use gq.bif, which keeps only the last.",
+    )
     _, basis = step_limit(op, num_steps, reorthogonalize)
     iterates, fault = _history(op, u, num_steps, settings._replace(basis=basis))
     report(fault, throw, FORM_REMEDIES)

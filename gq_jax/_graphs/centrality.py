@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .. import _inputs as inputs
+from .._core.devices import on_their_device
 from .._core.host import is_traced, namespace
 from .._core.scaling import epsilon
 from .._core.status import IN_DOUBLE, Status, warn
@@ -20,6 +21,7 @@ from .walks import HEAVIEST, WalkMatrix, Witness, incoming_links
 _MARGIN = 1e-10  # an alpha this close to the estimated limit counts as at it
 
 
+@on_their_device
 def katz(
     adjacency: Any,
     nodes: Any = None,
@@ -68,6 +70,7 @@ def katz(
     return _katz(graph, alpha, b, _tolerance(graph, b, nodes, rtol, atol), max_steps, throw)
 
 
+@on_their_device
 def katz_top_k(
     adjacency: Any,
     k: int,
@@ -105,6 +108,7 @@ def katz_top_k(
     return _katz(graph, alpha, b, _order(graph, k), max_steps, throw)
 
 
+@on_their_device
 def pagerank(
     adjacency: Any,
     nodes: Any = None,
@@ -145,6 +149,7 @@ def pagerank(
     return _pagerank(graph, alpha, b, _tolerance(graph, b, nodes, rtol, atol), max_steps, throw)
 
 
+@on_their_device
 def pagerank_top_k(
     adjacency: Any,
     k: int,

@@ -8,6 +8,7 @@ from jaxtyping import ArrayLike
 
 from .._certify.results import Bounds
 from .._core.batching import batch_shape
+from .._core.devices import on_their_device
 from .._core.host import numpy_unless_traced
 from .._core.status import Status, code, report_result
 from .._forms.bif import close_enough
@@ -22,6 +23,7 @@ from .._plan.question import ask
 from .graph import Weight, node_indices, read_graph, undirected
 
 
+@on_their_device
 def effective_resistance(
     adjacency: Any,
     i: Any,

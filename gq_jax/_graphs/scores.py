@@ -16,6 +16,7 @@ from .._core.control import only_if
 from .._core.host import is_traced, under_jit
 from .._core.interval import within_tolerance
 from .._core.padding import bucket, padded
+from .._core.programs import jit
 from .._core.ranking import standings
 from .._core.reductions import maxima
 from .._core.status import Status, code
@@ -142,7 +143,7 @@ def _scores(system: WalkSums, lower: Vector, upper: Vector, y: Vector) -> tuple[
     return lower, upper, jnp.clip(value, lower, upper)
 
 
-@jax.jit
+@jit
 def _conclude(
     system: WalkSums,
     question: Goal,
@@ -185,7 +186,7 @@ def _counted(last: Approximation, earlier: Array, limit: Array) -> Approximation
     return last._replace(steps=steps, status=jnp.where(spent, code(Status.MAX_STEPS), last.status))
 
 
-@jax.jit
+@jit
 def _attempt(system: WalkSums, question: Goal, limit: Array, earlier: Array) -> _Outcome:
     def judge(now: Approximation) -> tuple[Array, Array, _Outcome]:
         outcome = _conclude(system, question, _counted(now, earlier, limit), system.witness)
@@ -206,7 +207,7 @@ def _sharpen(system: WalkSums, question: Goal, limit: Array, first: _Outcome) ->
     return _conclude(system, question, last, witness, first.sums)
 
 
-@jax.jit
+@jit
 def _with_witness(system: WalkSums, limit: Array) -> tuple[WalkSums, Array]:
     budget = jnp.where(system.admissible, limit // 2, 0)
     witness, search = find_witness(system.walks, jnp.ones_like(system.b), budget)

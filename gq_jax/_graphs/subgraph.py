@@ -12,7 +12,9 @@ from jaxtyping import Array, ArrayLike
 from .._certify.check import extended
 from .._certify.results import Bounds
 from .._core.batching import batch_shape, chunk_size, in_batches
+from .._core.devices import on_their_device
 from .._core.host import is_traced, under_jit
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code, report_result
 from .._forms.functions import function_form, step_cap
@@ -30,6 +32,7 @@ from .radius import radius_bound
 from .scores import Scores
 
 
+@on_their_device
 def subgraph_centrality(
     adjacency: Any,
     nodes: Any = None,
@@ -105,7 +108,7 @@ def _by_best_method(op: Operator, radius: float, items: Any, limit: int, progres
     return shaped(whole(items), batch)
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def _closed_walks(op: Operator, interval: Any, max_steps: int, items: Any) -> Bounds:
     def at(rows: Array, rtol: Array, atol: Array) -> Bounds:
         u = jax.nn.one_hot(rows, op.size, dtype=op.dtype)

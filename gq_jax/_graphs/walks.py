@@ -20,6 +20,7 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .._core.control import loop_again
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._core.reductions import maxima
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
@@ -240,7 +241,7 @@ def _power_series(walks: WalkMatrix, b: Vector, judge: Judge, limit: Array) -> A
     return _until(judge, lambda now, _: now, allowed, advance, size, start)
 
 
-@jax.jit
+@jit
 def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witness, Approximation]:
     """A witness whose margin is roughly in proportion to the positive vector `shape`."""
     b = jnp.where(walks.real, shape / shape.max(), 0)
@@ -253,7 +254,7 @@ def find_witness(walks: WalkMatrix, shape: Vector, limit: Array) -> tuple[Witnes
     return own_witness(walks, b, last), last
 
 
-@jax.jit
+@jit
 def residual_shape(walks: WalkMatrix, b: Vector, now: Approximation) -> Vector:
     """The margin of the witness that suits this iterate best."""
     size = jnp.abs(now.residual) + _residual_rounding(walks, b, now, jnp.zeros((), b.dtype))

@@ -7,6 +7,7 @@ from .arrays import (
     require_alive,
     require_real,
     require_real_form,
+    require_room_for_copy,
 )
 from .diagonals import as_diagonal, as_quality
 from .matrices import (
@@ -15,6 +16,7 @@ from .matrices import (
     asymmetry_limit,
     is_transpose,
     pattern_of,
+    require_size,
     require_square,
     symmetrised,
     symmetrised_on_device,
@@ -39,8 +41,8 @@ from .precision import (
     working_dtype,
     x64_is_on,
 )
-from .sets import as_indices, as_mask, as_one_set, most_members
-from .vectors import as_vectors, cast_vectors, clear_of_underflow
+from .sets import as_indices, as_mask, as_masks_or_lists, as_one_set, most_members
+from .vectors import as_vectors, cast_vectors, clear_of_underflow, require_length
 
 __all__ = [
     "as_array",
@@ -50,6 +52,7 @@ __all__ = [
     "as_indices",
     "as_key",
     "as_mask",
+    "as_masks_or_lists",
     "as_nonnegative",
     "as_one_set",
     "as_quality",
@@ -73,8 +76,11 @@ __all__ = [
     "most_members",
     "pattern_of",
     "require_alive",
+    "require_length",
     "require_real",
     "require_real_form",
+    "require_room_for_copy",
+    "require_size",
     "require_square",
     "round_towards",
     "symmetrised",

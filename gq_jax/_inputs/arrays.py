@@ -1,5 +1,6 @@
 """Any array-like as an array of real numbers, which every other reader starts from."""
 
+import math
 from functools import cache
 from typing import Any
 
@@ -10,7 +11,9 @@ import scipy.sparse
 from jax.experimental import sparse as jsparse
 
 from .._core.host import is_traced
+from .._core.memory import require_memory
 from .._core.mesh import replicated
+from .precision import working_dtype
 
 
 def as_array(value: Any, name: str) -> Any:
@@ -19,6 +22,12 @@ def as_array(value: Any, name: str) -> Any:
         if issubclass(type(value), np.ma.MaskedArray) and np.ma.is_masked(value):
             raise ValueError(
                 f"{name} has masked entries. Drop them, or give them a value with .filled(value)."
+            )
+        if is_sparse(value):
+            require_memory(
+                2 * math.prod(value.shape) * value.dtype.itemsize,
+                f"{name}, which this call makes dense and then copies,",
+                "Pass fewer of its rows at a time.",
             )
         if scipy.sparse.issparse(value):
             value = value.toarray()
@@ -36,6 +45,13 @@ def as_array(value: Any, name: str) -> Any:
                 value = value.astype(value.dtype.newbyteorder("="))
     require_real(value.dtype, name)
     return replicated(value) if isinstance(value, jax.Array) else value
+
+
+def require_room_for_copy(array: Any, name: str) -> None:
+    """Refuse an array that cannot be copied to a device, such as a huge view or a mapped file."""
+    if not isinstance(array, jax.Array):
+        needed = array.size * working_dtype(array.dtype).itemsize
+        require_memory(needed, f"A copy of {name}", "Pass a smaller part of it.")
 
 
 def require_real(dtype: Any, name: str) -> None:

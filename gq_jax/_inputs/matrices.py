@@ -11,6 +11,8 @@ from jax.experimental import sparse as jsparse
 from jaxtyping import Array
 
 from .._core.host import by_panels, is_traced
+from .._core.memory import require_memory
+from .._core.programs import jit
 from .arrays import as_array, is_jax_sparse, is_sparse, require_real
 from .precision import half_dtype
 
@@ -35,9 +37,16 @@ def require_square(
     """The size of a square matrix."""
     if len(shape) != 2 or shape[0] != shape[1]:
         raise ValueError(f"{name} must be square, but has shape {tuple(shape)}. {remedy}")
-    if not 0 < shape[0] < 2**31 - 1:
-        raise ValueError(f"{name} must have between 1 and 2**31 - 2 rows, but has {shape[0]}.")
+    require_size(shape[0], name)
     return int(shape[0])
+
+
+def require_size(rows: int, name: str = "The matrix") -> None:
+    """Refuse a matrix whose rows cannot be numbered, or whose vectors cannot be held."""
+    if not 0 < rows < 2**31 - 1:
+        raise ValueError(f"{name} must have between 1 and 2**31 - 2 rows, but has {rows}.")
+    vectors = f"The few vectors of {rows:,} entries that any call holds"
+    require_memory(32 * int(rows), vectors, "Check the size of the matrix.")
 
 
 def triplets(matrix: Any) -> tuple[Array, Array, Array]:
@@ -145,7 +154,7 @@ def symmetrised(matrix: Any, dtype: Any) -> Any:
     )
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def symmetrised_on_device(matrix: Array, dtype: np.dtype) -> Array:
     """`symmetrised` for a traced array. A greater asymmetry stays, for the survey to find."""
     skew = matrix.T / 2 - matrix / 2

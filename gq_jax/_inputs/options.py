@@ -1,6 +1,7 @@
 """The readers of options: counts, tolerances and random keys."""
 
 import contextlib
+import math
 import operator
 from typing import Any
 
@@ -10,6 +11,8 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.host import is_traced
+from .._core.memory import require_memory
+from .._core.programs import jit
 from .._core.status import warn
 from .arrays import as_array
 
@@ -75,14 +78,20 @@ def independent_key(key: Array) -> Array:
     return _as_threefry(key) if "rbg" in str(jax.random.key_impl(key)) else key
 
 
-@jax.jit
+@jit
 def _as_threefry(key: Array) -> Array:
     words = jax.random.key_data(key)
     key = jax.random.wrap_key_data(words[:2], impl="threefry2x32")
     return jax.random.fold_in(jax.random.fold_in(key, words[2]), words[3])
 
 
-def as_shape(shape: Any) -> tuple[int, ...]:
-    """The shape of a batch of draws: one count, or a tuple or list of them."""
+def as_shape(shape: Any, each: int) -> tuple[int, ...]:
+    """The shape of a batch of draws of `each` bytes: one count, or a tuple or list of them."""
     sizes = shape if isinstance(shape, tuple | list) else (shape,)
-    return tuple(as_count(size, "shape") for size in sizes)
+    shape = tuple(as_count(size, "shape", most=2**31 - 1) for size in sizes)
+    require_memory(
+        2 * math.prod(shape) * each,  # the noise, and what is made of it
+        f"Draws of shape {shape}",
+        "Draw fewer at a time, each time with a new key.",
+    )
+    return shape

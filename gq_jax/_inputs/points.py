@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.host import detached, numpy_unless_traced
-from .arrays import as_array
+from .arrays import as_array, require_room_for_copy
 from .precision import cast, working_dtype
 
 NUDGE = 16  # a cut is magnified so much, to stand out from the rounding of the kernel's values
@@ -107,6 +107,8 @@ def layout_of(points: Any, name: str, others: Any = ()) -> tuple[PointLayout, li
     if len({leaf.shape[:1] for leaf in leaves}) != 1 or not leaves[0].ndim:
         shapes = " and ".join(str(leaf.shape) for leaf in leaves)
         raise ValueError(f"{name} must hold one point per row, but has shape {shapes}.")
+    for leaf in leaves:
+        require_room_for_copy(leaf, name)
     floats = [a for a in leaves if jnp.issubdtype(a.dtype, jnp.floating)]
     floats += [a for a in others if jnp.issubdtype(a.dtype, jnp.floating) and a.size]
     dtype = max((working_dtype(a.dtype) for a in floats or leaves), key=lambda t: t.itemsize)

@@ -11,6 +11,7 @@ from jax import lax
 from jaxtyping import Array
 
 from .._core.host import is_traced
+from .._core.programs import jit
 
 
 def half_dtype(dtype: Any) -> np.dtype | None:
@@ -75,7 +76,7 @@ def able_to_read(array: Array) -> AbstractContextManager[Any]:
     return jax.enable_x64(True) if array.dtype.itemsize == 8 else nullcontext()
 
 
-@partial(jax.jit, static_argnums=1)
+@partial(jit, static_argnums=1)
 def _cast_on_device(numbers: Array, dtype: np.dtype) -> Cast:
     if numbers.dtype == np.float32 and dtype == np.float64:
         return Cast(_widened(numbers), None)

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array
 
-from .._core.host import is_traced
+from .._core.host import is_traced, numpy_unless_traced
 from .._core.padding import on_device
 from .arrays import as_array
 from .vectors import as_vectors
@@ -58,6 +58,26 @@ def as_mask(value: Any, n: int, name: str, *, filled: bool = False) -> Array:
     mask = np.zeros((*given.shape[:-1], n), bool)
     mask[(*np.nonzero(listed)[:-1], _checked_indices(given[listed], n, name))] = True
     return on_device(mask, bool)
+
+
+def as_masks_or_lists(value: Any, n: int, name: str) -> Any:
+    """Sets that may be filled up with -1, as masks if they came so, and else as lists of indices.
+
+    A list has distinct items in rising order, and is then filled up with n.
+    """
+    given = _as_listed(value, name)
+    if given.dtype.kind == "b" or given.shape[-1:] == (n,):
+        return as_mask(given, n, name, filled=True)
+    xp = numpy_unless_traced(given)
+    given = xp.atleast_1d(xp.asarray(given))
+    if xp is np:
+        items = np.full(given.shape, -1, np.int32)
+        items[given != -1] = _checked_indices(given[given != -1], n, name)
+    else:
+        items = _checked_indices(given, n, name)
+    items = xp.sort(xp.where(items < 0, n, items), axis=-1)
+    is_repeat = xp.diff(items, axis=-1, prepend=np.int32(-1)) == 0
+    return xp.sort(xp.where(is_repeat, n, items), axis=-1)
 
 
 def _is_binary(numbers: Any) -> Any:

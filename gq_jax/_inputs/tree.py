@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.batching import batch_shape
+from .._core.programs import jit
 from .arrays import as_array, require_real
 from .precision import half_dtype, working_dtype
 
@@ -89,10 +90,10 @@ def _join(xp: Any, tree: Tree, batch: tuple[int, ...], leaves: list[Any]) -> Any
     return xp.concatenate([part.astype(float if xp is np else dtype) for part in parts], axis=-1)
 
 
-_join_on_device = jax.jit(_join, static_argnums=(0, 1, 2))
+_join_on_device = jit(_join, static_argnums=(0, 1, 2))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _split(tree: Tree, vectors: Array) -> list[Array]:
     parts = jnp.split(vectors, np.cumsum([math.prod(s) for s in tree.shapes])[:-1], axis=-1)
     return [a.reshape(vectors.shape[:-1] + s) for a, s in zip(parts, tree.shapes, strict=True)]

@@ -8,9 +8,10 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .._core.devices import is_on_accelerator, lies_on_cpu
 from .._core.host import is_traced
-from .._core.mesh import lies_on_cpu
-from .arrays import as_array, require_real_form
+from .._core.programs import jit
+from .arrays import as_array, require_real_form, require_room_for_copy
 from .precision import able_to_read, cast
 from .tree import Tree, is_tree
 
@@ -28,14 +29,20 @@ def as_vectors(value: Any, n: int, name: str, tree: Tree | None = None) -> Any:
     vectors = as_array(value, name)
     if vectors.shape == (0,):
         return vectors.reshape(0, n)
-    if vectors.ndim == 0 or vectors.shape[-1] != n:
-        as_columns = vectors.ndim == 2 and vectors.shape[0] == n
+    require_length(vectors.shape, n, name)
+    require_room_for_copy(vectors, name)
+    return vectors
+
+
+def require_length(shape: tuple[int, ...], n: int, name: str) -> None:
+    """Refuse vectors whose last axis is not the matrix's size."""
+    if shape[-1:] != (n,):
+        as_columns = len(shape) == 2 and shape[0] == n
         hint = f" It seems to hold vectors as columns: pass {name}.T." if as_columns else ""
         raise ValueError(
             f"The last axis of {name} must have the matrix's size, {n}, but its shape is "
-            f"{vectors.shape}.{hint}"
+            f"{shape}.{hint}"
         )
-    return vectors
 
 
 def least_clear(dtype: Any) -> float:
@@ -64,7 +71,7 @@ def cast_vectors(vectors: Any, dtype: np.dtype) -> tuple[Any, bool]:
     return np.where(flushed, np.finfo(dtype).tiny, result), True
 
 
-@jax.jit
+@jit
 def _narrowed(vectors: Array) -> Array:
     tiny = np.finfo(np.float32).tiny
     flushed = (magnitude_bits(lax.stop_gradient(vectors)) != 0) & (jnp.abs(vectors) < float(tiny))
@@ -90,7 +97,7 @@ def magnitude_bits(values: Any) -> Any:
 def clear_of_underflow(vectors: Any, dtype: np.dtype) -> Any:
     """Whether every vector is zero, or so large that what is flushed from it is negligible."""
     least = least_clear(dtype)
-    if not is_traced(vectors):
+    if not (is_traced(vectors) or is_on_accelerator(vectors)):
         sizes = np.abs(np.asarray(vectors, float)).max(axis=-1)
         return bool(np.all((sizes == 0) | ~(sizes < least)))
     vectors = cast_vectors(lax.stop_gradient(vectors), dtype)[0]

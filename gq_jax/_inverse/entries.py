@@ -10,6 +10,7 @@ from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
 from .._certify.results import Bounds
+from .._core.devices import on_their_device
 from .._core.host import numpy_unless_traced
 from .._core.status import INVERSE_REMEDIES, REMEDIES, Status, report_result
 from .._forms.bif import close_enough, pair_task, polarised
@@ -23,6 +24,7 @@ from .laplacian import grounded, wires_of
 from .vectors import ComponentMeans, DiagonalVectors, Purpose, UnitVectors, pose
 
 
+@on_their_device
 def inverse_entries(
     op: Any,
     rows: ArrayLike,
@@ -76,6 +78,7 @@ def inverse_entries(
     )
 
 
+@on_their_device
 def inverse_diagonal(
     op: Any,
     indices: ArrayLike | None = None,

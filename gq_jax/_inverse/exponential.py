@@ -8,7 +8,6 @@ import math
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -19,6 +18,7 @@ from .._certify.results import Bounds
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.buffers import ZERO, get, put
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._forms.functions import shifted_right
 from .._gql import state as gql
@@ -52,7 +52,7 @@ class _Recorded(Lanczos):
         return state._replace(vectors=state.vectors._replace(r=later)), scalars
 
 
-@partial(jax.jit, static_argnums=2)
+@partial(jit, static_argnums=2)
 def exponential_diagonal(op: Operator, interval: Any, steps: int, items: Any) -> Bounds:
     """Bounds from at most so many steps, for flat `items = (indices, rtol, atol)`."""
     op = dataclasses.replace(op, matrix=dataclasses.replace(op.matrix, pieces=None))

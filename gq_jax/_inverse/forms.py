@@ -20,6 +20,7 @@ from .._core import limits
 from .._core.batching import chunk_size, in_chunks, where_each
 from .._core.chunks import take
 from .._core.host import AnyArray, cores, in_numpy, is_traced, under_jit
+from .._core.programs import jit
 from .._core.progress import stretches
 from .._core.scaling import epsilon
 from .._core.status import Status, code, final_status
@@ -168,7 +169,7 @@ def _checked(purpose: Purpose, found: FormInterval, targets: tuple, op: Operator
     return check_forms(purpose.finish(found, targets), op, found.lower.shape[:1])
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _checked_selection(
     purpose: Purpose, found: FormInterval, floor: Floor, perturbation: Perturbation, targets: tuple
 ) -> Bounds:
@@ -176,7 +177,7 @@ def _checked_selection(
     return check(purpose.finish(found._replace(status=status), targets), floor, perturbation)
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _full_length_bounds(
     purpose: Purpose,
     op: Operator,
@@ -199,7 +200,7 @@ def _full_length_bounds(
     return in_chunks(of_chunk, (forms, wanted), chunk_size(op.size, op.matrix.width))
 
 
-@partial(jax.jit, static_argnums=0)
+@partial(jit, static_argnums=0)
 def _support_bounds(
     purpose: Purpose, op: Operator, family: UnitVectors, forms: SparseForms
 ) -> Bounds:
@@ -216,10 +217,12 @@ def _on_each_core(
     if parts < 2 or under_jit() or is_traced(op, family, forms):
         return _support_bounds(purpose, op, family, forms)
     places = np.minimum(np.arange(count + -count % parts), count - 1).reshape(parts, -1)
-    x64 = jax.config.read("jax_enable_x64")  # a new thread does not inherit it
+    # A new thread inherits neither of these.
+    x64 = jax.config.read("jax_enable_x64")
+    device = jax.default_device.value
 
     def run(some: np.ndarray) -> Bounds:
-        with jax.enable_x64(x64):
+        with jax.enable_x64(x64), jax.default_device(device):
             return in_numpy(_support_bounds(purpose, op, family, take(forms, some)))
 
     with ThreadPoolExecutor(parts) as pool:

@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.host import namespace, scan
+from .._core.programs import jit
 from .._core.scaling import epsilon, safe_norm
 from .._matrices.matrix import Matrix
 
@@ -49,7 +50,7 @@ def lanczos(matrix: Matrix, ridge: Array, steps: int) -> tuple[Array, Array, Arr
     return values[0], values[-1], xp.abs(beta[-1] * vectors[-1, 0])
 
 
-@jax.jit
+@jit
 def estimate_lower_bound(matrix: Matrix, ridge: Array) -> tuple[Array, Array]:
     """A guess that lies under the least Ritz value, and that value. It proves nothing."""
     least, _, residual = lanczos(matrix, ridge, min(2 * matrix.size, 200))

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.linalg
@@ -14,6 +13,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.host import namespace
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, safe_norm
 from .._factor.band import band_cholesky, band_places
@@ -92,7 +92,7 @@ def factorisation_error(n: int, facts: Survey) -> Array:
     return 4 * namespace(facts).maximum(n**0.5 + 2, facts.roundoff)
 
 
-@jax.jit
+@jit
 def verify_lower_bound(matrix: Matrix, ridge: Array, facts: Survey) -> tuple[Array, Array]:
     """A bound verified by dense Cholesky (zero if none is), and whether A is semidefinite."""
     n = matrix.size

@@ -2,13 +2,13 @@
 
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
 from .._core import limits
 from .._core.host import in_numpy, is_traced, namespace
+from .._core.programs import jit
 from .._core.scaling import safe_norm
 from .._inputs import asymmetry_limit
 from .._matrices.backward_error import product_error
@@ -51,7 +51,7 @@ def survey(
 
 def suits_numpy(matrix: Matrix, *others: Any) -> bool:
     """Whether it is examined sooner on the host than a program for it is compiled."""
-    near = matrix.on_cpu or matrix.cost <= limits.PADDED_DENSE
+    near = matrix.on_cpu or (matrix.sparse and matrix.cost <= limits.PADDED_DENSE)
     return matrix.works_in_numpy and near and not is_traced(matrix, others)
 
 
@@ -160,4 +160,4 @@ def _signed_norm(
     return xp.minimum(norm, 1.25 * xp.maximum(greatest, -least))
 
 
-_on_device = jax.jit(_survey, static_argnums=2)
+_on_device = jit(_survey, static_argnums=2)

@@ -19,6 +19,7 @@ from .._core import limits
 from .._core.batching import in_chunks
 from .._core.chunks import update_wanted
 from .._core.host import AnyArray, as_arrays, detached, is_traced, namespace, under_jit
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._factor.dense import cholesky
 from .._inputs.points import NUDGE, Points
@@ -122,7 +123,7 @@ def _sample(points: Any, present: ArrayLike, size: int) -> Any:
     return order[xp.minimum(ranks, count - 1)].astype(np.int32)
 
 
-@jax.jit
+@jit
 def _excess(
     partners: KernelMatrix, points: Points
 ) -> tuple[Float[Array, " k"], Float[Array, "k m"]]:
@@ -153,7 +154,7 @@ def _excess(
     return jax.vmap(of_point)(*points, roots[len(others) :])
 
 
-_values = jax.jit(lambda matrix: matrix.rows(matrix.points))
+_values = jit(lambda matrix: matrix.rows(matrix.points))
 
 
 def _is_semidefinite(
@@ -171,7 +172,7 @@ def _is_semidefinite(
     )
 
 
-@jax.jit
+@jit
 def _with_cut(found: Perturbation, matrix: KernelMatrix, nudged: Array) -> Perturbation:
     share, norm = _effect_of_cut(*lax.stop_gradient((matrix, nudged)))
     share += found.share

@@ -1,8 +1,11 @@
-"""A user's function as a pytree."""
+"""A user's function as a pytree: what it computes, and apart from that every array that it reads.
 
-import hashlib
-from collections.abc import Callable, Iterator
-from functools import partial
+So a new lambda that computes the same from other arrays compiles nothing, and no compiled program
+holds the arrays. The function is traced once, so later changes to what it reads do not reach it.
+"""
+
+import weakref
+from collections.abc import Callable, Hashable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -12,94 +15,154 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._core.host import AnyArray, is_traced
-from .program import at_full_precision, has_coarse_products
+from .._core import limits
+from .._core.programs import Lease, Subject
+from .._inputs import x64_is_on
+from .fingerprint import Fingerprint, fingerprint_of, identity_of, mortal_parts
+from .program import at_full_precision
 
 
-class _Identity:
-    """Makes an unhashable object a key of the compilation cache, by its identity."""
+class _Source:
+    """A callable less the arrays that are its leaves, and the types that it was traced for."""
 
-    def __init__(self, value: Any) -> None:
-        self.value = value
+    def __init__(self, function: Callable[..., Any], leaves: list[Array], examples: tuple) -> None:
+        arrays, self.skeleton = eqx.partition(function, eqx.is_array)
+        self.structure = jax.tree.structure((arrays, examples))
+        self.types = tuple(map(_type_of, (*leaves, *jax.tree.leaves(examples))))
 
-    def __hash__(self) -> int:
-        return id(self.value)
+    def traced(self, *operands: Any) -> Any:
+        """Its program for leaves and arguments. The arrays that it closes over are constants."""
 
-    def __eq__(self, other: object) -> bool:
-        return isinstance(other, _Identity) and other.value is self.value
+        # JAX would keep the structure of its arguments for long, so it is given none.
+        def flat(*operands: Array) -> Array:
+            arrays, args = self.structure.unflatten(operands)
+            return eqx.combine(arrays, self.skeleton)(*args)
+
+        with jax.default_matmul_precision("highest"):
+            return jax.make_jaxpr(flat)(*operands)
 
 
-def _on_device(array: AnyArray) -> Array:
+class Computation(Subject):
+    """A program with no constants. Its inputs are a function's constants, leaves and arguments."""
+
+    def __init__(self, traced: Any, fingerprint: Fingerprint) -> None:
+        self.fingerprint = fingerprint
+        self.constants = len(traced.consts)
+        self.x64 = x64_is_on()
+        self.sources: list[weakref.ref[_Source]] = []
+        inputs = [variable.aval for variable in (*traced.jaxpr.constvars, *traced.jaxpr.invars)]
+        self.jaxpr = jax.make_jaxpr(lambda *operands: _evaluate(traced, operands))(*inputs).jaxpr
+
+    @property
+    def may_recur(self) -> bool:
+        return self.fingerprint.objects is None
+
+    def live_sources(self) -> list[_Source]:
+        """The functions that gave this program and that an operator still holds."""
+        return [source for reference in self.sources if (source := reference())]
+
+    def __call__(self, *operands: Array) -> Array:
+        types = [variable.aval for variable in self.jaxpr.invars]
+        if x64_is_on() != self.x64 or list(map(jax.typeof, operands)) != types:
+            for source in self.live_sources():
+                if (result := self._traced_again(source, operands)) is not None:
+                    return result
+        return jax.core.eval_jaxpr(self.jaxpr, (), *operands)[0]
+
+    def _traced_again(self, source: _Source, operands: tuple[Array, ...]) -> Array | None:
+        """The result for operands of other types, as in a `shard_map`, or with x64 switched.
+
+        It is None if the function has changed since it was first traced.
+        """
+        with jax.enable_x64(self.x64):
+            found = fingerprint_of(source.traced(*source.types), source.skeleton)
+        if found.outline != self.fingerprint.outline:
+            return None
+        traced = source.traced(*operands[self.constants :])
+        # A constant has another precision if x64 has been switched.
+        pairs = zip(operands, traced.jaxpr.constvars, strict=False)
+        constants = [_as_type(operand, variable.aval) for operand, variable in pairs]
+        return _evaluate(traced, (*constants, *operands[self.constants :]))
+
+
+def _as_type(array: Array, kind: Any) -> Array:
+    return array if array.dtype == kind.dtype else array.astype(kind.dtype)
+
+
+def _evaluate(traced: Any, operands: tuple[Any, ...]) -> Array:
+    """A traced function with other constants, which come first among the operands."""
+    count = len(traced.consts)
+    # A product keeps the precision that it was first traced with, as under `jax.linearize`.
+    jaxpr = at_full_precision(traced.jaxpr)
+    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])[0]
+
+
+@jax.tree_util.register_pytree_node_class
+class _SourceLease(Lease):
+    """A lease on a computation, which also keeps one function that can be traced for it again."""
+
+    def __init__(self, subject: Computation, *, keeps: bool = True) -> None:
+        super().__init__(subject, keeps=keeps)
+        self.sources = subject.live_sources()[:1] if keeps else []
+
+
+_computations: weakref.WeakValueDictionary[Fingerprint, Computation] = weakref.WeakValueDictionary()
+_callers_leases: dict[Hashable, tuple[Lease, list[weakref.ref[Any]]]] = {}
+
+
+def _computation_of(traced: Any, source: _Source) -> Computation:
+    fingerprint = fingerprint_of(traced, source.skeleton)
+    computation = _computations.get(fingerprint)
+    if computation is None:
+        computation = _computations[fingerprint] = Computation(traced, fingerprint)
+    computation.sources = list(map(weakref.ref, [source, *computation.live_sources()]))
+    return computation
+
+
+def _keep_while_it_lives(source: _Source, computation: Computation) -> None:
+    """Keep the programs of a function that the caller still has, and so may bring again."""
+    key = (identity_of(source.skeleton), source.types)
+    forget = lambda _: _callers_leases.pop(key, None)
+    watchers = [weakref.ref(part, forget) for part in mortal_parts(source.skeleton)]
+    kept = (Lease(computation), watchers)
+    _callers_leases.pop(key, None)  # so that it counts as the newest
+    _callers_leases[key] = kept
+    for oldest in list(_callers_leases)[: -limits.KEPT_FUNCTIONS]:
+        _callers_leases.pop(oldest, None)
+
+
+def _on_device(array: Any) -> Array:
     # A NumPy array is copied, since its owner may write to it later.
     with jax.ensure_compile_time_eval():
         return array if isinstance(array, jax.Array) else jax.device_put(np.array(array))
 
 
-def _constants(program: Any) -> Iterator[Any]:
-    """Every constant of a traced function, with those of the functions that it calls."""
-    yield from getattr(program, "consts", ())
-    for equation in getattr(program, "jaxpr", program).eqns:
-        yield from (operand.val for operand in equation.invars if isinstance(operand, Literal))
-        for parameter in jax.tree.leaves(list(equation.params.values())):
-            if hasattr(parameter, "eqns"):
-                yield from _constants(parameter)
-
-
-def _fingerprint(traced: Any) -> tuple[Any, ...]:
-    """What a function computes at present, which changes with the variables that it reads."""
-    digest = hashlib.sha256(str(traced.jaxpr).encode())
-    arrays = []
-    for constant in _constants(traced):
-        if isinstance(constant, jax.Array):
-            arrays.append(_Identity(constant))
-        else:
-            digest.update(np.asarray(constant).tobytes())
-    return digest.digest(), *arrays
-
-
-def _evaluate(jaxpr: Any, constants: list[Any], *args: Array) -> Array:
-    return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(args))[0]
-
-
 class Closure(eqx.Module):
-    """A user's callable as a pytree of arrays, so that JAX sees the parameters inside it."""
+    """A user's callable, for arguments like the `examples`. JAX sees the arrays inside it."""
 
-    arrays: list[Array | None]
-    rest: tuple[Any, ...] = eqx.field(static=True)
-    structure: Any = eqx.field(static=True)
-    fingerprint: tuple[Any, ...] = eqx.field(static=True)  # keeps a stale compilation from reuse
-    # A product keeps the precision that it was first traced with, as under `jax.linearize`.
-    coarse: bool = eqx.field(static=True)
+    arrays: list[Array]
+    lease: _SourceLease
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
-        arrays, rest = eqx.partition(function, eqx.is_array)
-        with jax.default_matmul_precision("highest"):
-            traced = jax.make_jaxpr(lambda a, *args: eqx.combine(a, rest)(*args))(arrays, *examples)
-        self.coarse = has_coarse_products(traced.jaxpr)
-        # A converted function is new to the compilation cache, so convert only when needed.
-        if is_traced(traced.consts):
-            original = function
-            self.fingerprint = ()
-            with jax.default_matmul_precision("highest"):
-                traced = jax.make_jaxpr(lambda *args: original(*args))(*examples)
-            # Equinox's own conversion refuses arguments that have since entered a `shard_map`.
-            function = jax.tree_util.Partial(partial(_evaluate, traced.jaxpr), list(traced.consts))
-        else:
-            self.fingerprint = _fingerprint(traced)
-        leaves, self.structure = jax.tree.flatten(function)
-        self.arrays = [_on_device(leaf) if eqx.is_array(leaf) else None for leaf in leaves]
-        others = (None if eqx.is_array(leaf) else leaf for leaf in leaves)
-        self.rest = tuple(leaf if type(leaf).__hash__ else _Identity(leaf) for leaf in others)
+        leaves = [_on_device(leaf) for leaf in jax.tree.leaves(function) if eqx.is_array(leaf)]
+        source = _Source(function, leaves, examples)
+        traced = source.traced(*source.types)
+        computation = _computation_of(traced, source)
+        self.arrays = [*map(_on_device, traced.consts), *leaves]
+        self.lease = _SourceLease(computation)
+        _keep_while_it_lives(source, computation)
+
+    @property
+    def jaxpr(self) -> Any:
+        """Its program, whose last inputs are the arguments."""
+        return self.lease.subject.jaxpr
 
     def __call__(self, *args: Any) -> Array:
-        rest = (leaf.value if isinstance(leaf, _Identity) else leaf for leaf in self.rest)
-        leaves = [b if a is None else a for a, b in zip(self.arrays, rest, strict=True)]
-        function = jax.tree.unflatten(self.structure, leaves)
-        with jax.default_matmul_precision("highest"):
-            if not self.coarse:
-                return function(*args)
-            traced = jax.make_jaxpr(lambda *args: function(*args))(*args)
-            return _evaluate(at_full_precision(traced.jaxpr), traced.consts, *args)
+        return self.lease.subject(*self.arrays, *jax.tree.leaves(args))
+
+
+def _type_of(leaf: Any) -> Any:
+    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
 
 
 def with_floats_as_arrays(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

@@ -3,19 +3,24 @@
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 import scipy.sparse.linalg
 from jax.typing import DTypeLike
+from jaxtyping import Array
 
 from .. import _inputs as inputs
-from .._core.host import is_traced
+from .._core.devices import is_on_accelerator
+from .._core.host import in_numpy, is_traced
 from .._core.padding import on_device
+from .._core.programs import jit
 from . import sparse
 from .dense import DenseMatrix
 from .function import function_matrix
 from .matrix import Matrix
 from .perturbation import Perturbation
+from .sliced import two_sum
 
 
 def as_matrix(A: Any, size: int | None = None, like: Any = None) -> tuple[Matrix, bool]:
@@ -70,6 +75,9 @@ def _concrete(A: Any) -> Matrix:
     if inputs.is_sparse(A):
         mean = inputs.symmetrised(inputs.as_csr(A), given)
         return sparse.from_scipy(mean, dtype, keep_low=True).perturbed(beyond_double(A))
+    inputs.require_room_for_copy(A, "the matrix")
+    if is_on_accelerator(A) and (matrix := _on_accelerator(A, dtype, given)) is not None:
+        return matrix
     host = np.asarray(A)
     host = host.astype(dtype if inputs.holds_exactly(dtype, host.dtype) else float, copy=False)
     mean = inputs.symmetrised(host, given)
@@ -77,6 +85,32 @@ def _concrete(A: Any) -> Matrix:
         return DenseMatrix(A)
     values, low = inputs.cast(mean, dtype)
     return DenseMatrix(on_device(values, dtype), jax.device_put(low)).perturbed(beyond_double(A))
+
+
+def _on_accelerator(A: Array, dtype: np.dtype, given: np.dtype) -> Matrix | None:
+    """The matrix that the host would make of A, or None if the host must look into it."""
+    if not inputs.holds_exactly(dtype, A.dtype):
+        return None
+    values = inputs.cast(A, dtype).value
+    gap, greatest, has_both_triangles = in_numpy(_asymmetry(values))
+    if gap == 0 or not np.isfinite(gap):
+        return DenseMatrix(values)
+    if has_both_triangles and gap <= inputs.asymmetry_limit(given) * greatest:
+        return DenseMatrix(*_mean_with_transpose(values))
+    return None
+
+
+@jit
+def _asymmetry(A: Array) -> tuple[Array, Array, Array]:
+    has_both_triangles = jnp.triu(A, 1).any() & jnp.tril(A, -1).any()
+    return jnp.abs(A - A.T).max(), jnp.abs(A).max(), has_both_triangles
+
+
+@jit
+def _mean_with_transpose(A: Array) -> tuple[Array, Array | None]:
+    """The mean, and in float32 what its rounding lost."""
+    mean, low = two_sum(A / 2, A.T / 2)
+    return mean, low if A.dtype == np.float32 else None
 
 
 def beyond_double(A: Any) -> Perturbation:

@@ -13,6 +13,7 @@ from jax.custom_derivatives import SymbolicZero
 from jax.experimental import sparse as jsparse
 from jaxtyping import Array, Int
 
+from .._core import limits
 from .._core.host import AnyArray, namespace
 from .._core.mesh import varying_like
 from .ellpack import IN_BOUNDS
@@ -34,13 +35,14 @@ class Pieces(NamedTuple):
     row: Int[Array, " pieces"]
 
 
-def scatter_product(values: Array, pattern: Pattern, block: Array) -> Array:
+def scatter_product(on_cpu: bool, values: Array, pattern: Pattern, block: Array) -> Array:
     """The product by gathers and scatters, which suits accelerators and transposes.
 
-    The entries go in chunks, so no temporary is much larger than the block itself.
+    The entries go in chunks, so no temporary is much larger than the block itself, or on an
+    accelerator than `SCATTERED_TERMS`.
     """
     height = pattern.indptr.shape[0] - 1
-    chunk = max(height, 2**16)
+    chunk = max(height, 2**16 if on_cpu else limits.SCATTERED_TERMS // max(block.shape[1], 1))
     whole = values.shape[0] // chunk * chunk
 
     @jax.checkpoint
@@ -76,24 +78,24 @@ def _cpu_product(symmetric: bool, values: Array, pattern: Pattern, block: Array)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0, 1))
-def product(
-    symmetric: bool, portable: bool, values: Array, pattern: Pattern, block: Array
-) -> Array:
+def product(symmetric: bool, on_cpu: bool, values: Array, pattern: Pattern, block: Array) -> Array:
     """Multiply a block of columns. Under `vmap` the blocks go side by side in one product."""
 
     @custom_vmap
     def multiply(values: Array, pattern: Pattern, block: Array) -> Array:
-        if portable:
-            return scatter_product(values, pattern, block)
-        on_cpu = partial(_cpu_product, symmetric)
-        return lax.platform_dependent(values, pattern, block, cpu=on_cpu, default=scatter_product)
+        elsewhere = partial(scatter_product, False)
+        if not on_cpu:
+            return elsewhere(values, pattern, block)
+        native = partial(_cpu_product, symmetric)
+        return lax.platform_dependent(values, pattern, block, cpu=native, default=elsewhere)
 
     @multiply.def_vmap
     def side_by_side(count: int, batched: list[Any], *args: Any) -> tuple[Array, bool]:
         values, pattern, blocks = args
         if any(jax.tree.leaves(batched[:2])):
             axes = jax.tree.map(lambda flag: 0 if flag else None, tuple(batched))
-            return jax.vmap(scatter_product, axes)(*args), True
+            # Each of many matrices takes only the small chunks of a CPU.
+            return jax.vmap(partial(scatter_product, True), axes)(*args), True
         _, n, width = blocks.shape
         result = multiply(values, pattern, jnp.moveaxis(blocks, 0, 1).reshape(n, count * width))
         return jnp.moveaxis(result.reshape(result.shape[0], count, width), 1, 0), True
@@ -102,14 +104,14 @@ def product(
 
 
 @partial(product.defjvp, symbolic_zeros=True)
-def _product_jvp(symmetric: bool, portable: bool, primals: tuple, tangents: tuple) -> tuple:
+def _product_jvp(symmetric: bool, on_cpu: bool, primals: tuple, tangents: tuple) -> tuple:
     values, pattern, block = primals
-    result = product(symmetric, portable, *primals)
+    result = product(symmetric, on_cpu, *primals)
     tangent = jnp.zeros_like(result)
     if not isinstance(tangents[0], SymbolicZero):
-        tangent += scatter_product(tangents[0], pattern, block)
+        tangent += scatter_product(on_cpu, tangents[0], pattern, block)
     if not isinstance(tangents[2], SymbolicZero):
-        tangent += scatter_product(values, pattern, tangents[2])
+        tangent += scatter_product(on_cpu, values, pattern, tangents[2])
     return result, tangent
 
 
@@ -119,9 +121,9 @@ def rows_product(rows: Any, symmetric: bool, block: Array, *, linear: bool = Fal
     A `linear` one has no rule of its own for `vmap`, which JAX could not transpose.
     """
     times = lambda mirrored, pattern: (
-        scatter_product(rows.values, pattern, block)
+        scatter_product(rows.on_cpu, rows.values, pattern, block)
         if linear
-        else product(mirrored, rows.portable, rows.values, pattern, block)
+        else product(mirrored, rows.on_cpu, rows.values, pattern, block)
     )
     pieces = rows.pieces
     height = rows.pattern.indptr.shape[0] - 1

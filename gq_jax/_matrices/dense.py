@@ -52,7 +52,10 @@ class DenseMatrix(Matrix):
         n = self.size
         row_sum = self.row_sums().max()
         of_rows = lambda rows: sliced_product(matmul, rows, row_sum, n, unit, (x, x_low))
-        if n <= 4 * (height := max(4 * x.shape[1], 64)):
+        height = max(4 * x.shape[1], 64)
+        if not self.on_cpu:  # the slices of a block hold about four times its entries
+            height = max(height, limits.ACCELERATOR_ENTRIES // (4 * n))
+        if n <= (4 * height if self.on_cpu else height):
             return of_rows(entries)
         # Slices of a few rows stay in the cache. Those of the whole would take thrice its memory.
         starts = np.minimum(np.arange(0, n, height), n - height)

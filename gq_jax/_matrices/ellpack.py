@@ -1,7 +1,8 @@
-"""ELLPACK: sparse rows of a fixed length, so that a CPU's product is mostly gathers.
+"""ELLPACK: sparse rows of a fixed length, so that a product is mostly gathers.
 
-XLA runs a scatter on one core, an entry at a time, but it fuses and vectorises a sum of gathers.
-So the head of every row is summed that way, and the rest in tails that are scattered once each.
+On a CPU, XLA runs a scatter on one core, an entry at a time. On a GPU the additions to one row wait
+for each other. But a sum of gathers is fused and runs side by side. So the head of every row is
+summed that way, and the rest in tails that are scattered once each.
 """
 
 import functools
@@ -47,7 +48,11 @@ class Ellpack(NamedTuple):
     tails: tuple[_Slab, Int[Array, " tails"]] | None  # with the row of each
 
     def multiply(
-        self, block: Float[Array, "n w"], shift: AnyArray | None = None, scale: ArrayLike = 1
+        self,
+        block: Float[Array, "n w"],
+        on_cpu: bool,
+        shift: AnyArray | None = None,
+        scale: ArrayLike = 1,
     ) -> Float[Array, "n w"]:
         """The product with a block of columns. A `shift` and a `scale` take no more passes."""
         total = self.heads.multiply(block)
@@ -60,7 +65,7 @@ class Ellpack(NamedTuple):
             sums = lax.optimization_barrier(slab.multiply(block) * scale)
             total = total.at[rows].add(sums, indices_are_sorted=True, **IN_BOUNDS)
         entries = self.heads.values.size + (self.tails[0].values.size if self.tails else 0)
-        if block.shape[1] == 1 and entries >= limits.THREADED_GATHERS:
+        if on_cpu and block.shape[1] == 1 and entries >= limits.THREADED_GATHERS:
             total = on_all_cores(total)
         return total.reshape(-1, block.shape[1])
 

@@ -149,6 +149,8 @@ def feature_matrix(X: Any, quality: Any) -> FeatureMatrix:
             "of lists use jax.vmap."
         )
     n = len(X)
+    inputs.require_size(n, "X")
+    inputs.require_room_for_copy(X, "X")
     dtype = inputs.working_dtype(X.dtype)
     quality = np.ones(n, dtype) if quality is None else inputs.as_quality(quality, n)
     with jax.ensure_compile_time_eval():

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from .. import _inputs as inputs
+from .._core.devices import lies_on_cpu
 from .._inputs.tree import Tree, tree_of
 from .closure import Closure, result_of
 from .matrix import Matrix
@@ -81,6 +82,7 @@ def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatri
             "of a pytree gq.as_operator(function, like=one_such_pytree)."
         )
     size = inputs.as_count(size, "size", least=1)
+    inputs.require_size(size, "The function's matrix")
     function = jax.tree_util.Partial(_call_mv, A) if hasattr(A, "mv") else A
     if tree is not None and tree.flat and tree.dtypes[0] == tree.dtype:
         tree = None
@@ -96,12 +98,14 @@ def function_matrix(A: Any, size: int | None, like: Any = None) -> FunctionMatri
     dtype = inputs.working_dtype(image.dtype if tree is None else dtype)
     example = jax.ShapeDtypeStruct((size,), dtype)
     closure = Closure(function, example)
-    program = jax.make_jaxpr(lambda vector: closure(vector))(example).jaxpr
-    held, rounded = precisions(program, program.invars)
+    program = closure.jaxpr
+    held, rounded = precisions(program, program.invars[-1:])
     eps = lambda dtype: float(jnp.finfo(dtype).eps)
     half = max(filter(inputs.half_dtype, held), key=eps, default=None)
     loss = max(map(eps, rounded | {dtype})) / eps(dtype)
-    matrix = FunctionMatrix(closure, size, dtype, tree, loss, operations(program))
+    matrix = FunctionMatrix(
+        closure, size, dtype, tree, loss, operations(program), on_cpu=lies_on_cpu(closure)
+    )
     return matrix.perturbed(half=half)
 
 

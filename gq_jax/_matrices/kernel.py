@@ -72,7 +72,8 @@ class KernelMatrix(Matrix):
     def map_rows(self, function: Callable[[Array], Array], points: Array) -> Array:
         """Apply `function` to the row of each of `points`, in bounded memory, gradients too."""
         features = max(1, self.points[0].size // 8)
-        block = max(1, min(points.shape[0], limits.KERNEL_ENTRIES // (self.size * features)))
+        entries = limits.KERNEL_ENTRIES if self.on_cpu else limits.ACCELERATOR_ENTRIES
+        block = max(1, min(points.shape[0], entries // (self.size * features)))
         # A last, shorter block would be compiled apart.
         block = next((b for b in range(block, block // 2, -1) if len(points) % b == 0), block)
         one_row = jax.checkpoint(lambda point: function(self.between(point, self.points)))

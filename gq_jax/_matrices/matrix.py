@@ -12,7 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .._core import limits
-from .._core.mesh import lies_on_cpu
+from .._core.devices import lies_on_cpu
 from .perturbation import Perturbation
 from .sliced import Columns, Product
 

@@ -14,6 +14,8 @@ import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
+from .._core.programs import jit
+
 KernelFunction = Callable[[Array, Array], Array]
 
 _CALLS = {
@@ -78,7 +80,7 @@ def _evaluate(
     return list(map(read, jaxpr.outvars))
 
 
-@jax.jit
+@jit
 def _rounding_error(kernel: KernelFunction, x: Array, y: Array) -> Array:
     program = jax.make_jaxpr(lambda x, y: kernel(x, y).sum())(x, y)
     units = []
@@ -117,7 +119,7 @@ def _rounding_error(kernel: KernelFunction, x: Array, y: Array) -> Array:
     return jnp.where(is_jump & jnp.isfinite(jump), jnp.maximum(jump / 2, smooth), smooth)
 
 
-@jax.jit
+@jit
 def _curvature(kernel: KernelFunction, x: Array, step: Array, y: Array) -> Array:
     slope = lambda x: jax.jvp(lambda x: kernel(x, y).sum(), (x,), (step,))[1]
     size = jnp.abs(jax.jvp(slope, (x,), (step,))[1])

@@ -18,7 +18,7 @@ from jax.sharding import Mesh
 from jaxtyping import Array, Float, Int
 
 from .._core.host import is_traced, under_jit
-from .._core.mesh import accelerator_forced, on_each_device, shard_batch, varying_axes
+from .._core.mesh import on_each_device, shard_batch, varying_axes
 from .._core.reductions import matmul
 from .._inputs import joined
 from .csr import Pattern, Pieces, by_row, row_roundoff, rows_product
@@ -110,7 +110,6 @@ class ShardedSparse(ShardedMatrix):
     pattern: Pattern
     pieces: Pieces | None
     row_limit: int = eqx.field(static=True)  # the most entries in a row
-    portable: bool = eqx.field(static=True, default_factory=accelerator_forced)
     sparse = worst_roundoff = True
 
     @property

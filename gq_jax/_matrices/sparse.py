@@ -14,8 +14,8 @@ from jaxtyping import Array, ArrayLike, Float
 
 from .._core import limits
 from .._core.host import cached_per_object, in_numpy, namespace, scan
-from .._core.mesh import accelerator_forced
 from .._core.padding import bucket, coarse_bucket, on_device, padded
+from .._core.programs import Lease
 from .._core.scaling import epsilon
 from .._factor.sparsity import Sparsity, sparsity_of
 from .._inputs import cast, joined
@@ -42,7 +42,6 @@ class SparseMatrix(Matrix):
     values: Float[Array, " nnz"]
     pattern: Pattern
     pieces: Pieces | None = None
-    portable: bool = eqx.field(static=True, default_factory=accelerator_forced)
     layout: RowLayout | None = None
     ellpack: Ellpack | None = None  # only during a run
     low: Float[Array, " nnz"] | None = None  # what `values` lost of the caller's entries
@@ -65,7 +64,7 @@ class SparseMatrix(Matrix):
 
     @property
     def local(self) -> bool:
-        return not self.portable and self.on_cpu
+        return self.on_cpu
 
     @property
     def cost(self) -> float:
@@ -76,7 +75,7 @@ class SparseMatrix(Matrix):
         return self.low is not None
 
     def for_run(self) -> "SparseMatrix":
-        if self.layout is None or self.ellpack is not None or not self.local:
+        if self.layout is None or self.ellpack is not None:
             return self
         return dataclasses.replace(self, ellpack=self.layout.pack(self.values, *self.pattern))
 
@@ -84,15 +83,18 @@ class SparseMatrix(Matrix):
         if namespace(self.values, columns) is np:
             return host_product(self.values, self.pattern, columns)
         if ellpack := self._ellpack_for(columns):
-            return ellpack.multiply(columns)
+            return ellpack.multiply(columns, self.on_cpu)
         return rows_product(self, True, columns)
 
     def shifted_product(self, columns: Columns, shift: Array, scale: ArrayLike) -> Columns:
         if ellpack := self._ellpack_for(columns):
-            return ellpack.multiply(columns, shift, scale)
+            return ellpack.multiply(columns, self.on_cpu, shift, scale)
         return super().shifted_product(columns, shift, scale)
 
     def _ellpack_for(self, columns: Columns) -> Ellpack | None:
+        if not self.on_cpu:  # the sums of its tails are held at once
+            fits = self.values.size * columns.shape[1] <= limits.ACCELERATOR_ENTRIES
+            return self.ellpack if fits else None
         narrow = columns.shape[1] <= limits.ELLPACK_COLUMNS
         return self.ellpack if narrow or self.values.size <= limits.ELLPACK_CACHED else None
 
@@ -102,7 +104,7 @@ class SparseMatrix(Matrix):
     def one_way(self, columns: Columns) -> Array:
         """The product, if these rows are those of an asymmetric or a rectangular matrix."""
         if self.ellpack is not None and columns.shape[1] <= limits.ELLPACK_COLUMNS:
-            return self.ellpack.multiply(columns)
+            return self.ellpack.multiply(columns, self.on_cpu)
         return rows_product(self, False, columns)
 
     @property
@@ -112,7 +114,7 @@ class SparseMatrix(Matrix):
     def accurate_product(self, unit: Array, x: Columns, x_low: Columns) -> Product:
         entries = (self.values, self.low)
         row_sum = self.row_sums().max()
-        times = lambda values, columns: product(True, self.portable, values, self.pattern, columns)
+        times = lambda values, columns: product(True, self.on_cpu, values, self.pattern, columns)
         return sliced_product(times, entries, row_sum, self.longest, unit, (x, x_low))
 
     def padded(self) -> "SparseMatrix | None":
@@ -292,7 +294,11 @@ def links_of(matrix: Any) -> scipy.sparse.csr_array:
     return scipy.sparse.csr_array((np.ones(columns.size), columns, indptr), shape=shape)
 
 
-@cached_per_object
 def sparsity_of_matrix(matrix: Any) -> Sparsity:
     """That of a sparse matrix whose pattern is concrete. It is analysed only once."""
-    return sparsity_of(links_of(matrix))
+    return _leased_sparsity(matrix).subject
+
+
+@cached_per_object
+def _leased_sparsity(matrix: Any) -> Lease:
+    return Lease(sparsity_of(links_of(matrix)))

@@ -9,6 +9,7 @@ from jaxtyping import Array, ArrayLike
 
 from .. import _inputs as inputs
 from .._core import limits
+from .._core.devices import on_their_device
 from .._core.host import as_arrays, in_numpy, is_traced, numpy_unless_traced
 from .._core.scaling import epsilon
 from .._core.status import Status, report, warn
@@ -23,6 +24,7 @@ from .precision import ready
 from .spectrum import Effort, find_spectrum, inherit
 
 
+@on_their_device
 def as_operator(
     A: Any,
     lambda_min: ArrayLike | None = None,
@@ -66,6 +68,7 @@ def as_operator(
     return _checked(op)
 
 
+@on_their_device
 def kernel_operator(
     kernel: Callable[[Array, Array], Array],
     points: Any,
@@ -110,6 +113,7 @@ def kernel_operator(
     return _checked(op)
 
 
+@on_their_device
 def feature_operator(X: Any, ridge: ArrayLike = 0.0, quality: ArrayLike | None = None) -> Operator:
     """The matrix `diag(q) X X^T diag(q) + ridge * I` of embeddings X, which is never formed.
 

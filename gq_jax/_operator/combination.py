@@ -13,8 +13,10 @@ from jaxtyping import Array
 
 from .. import _inputs as inputs
 from .._core.derivatives import with_derivative_of
+from .._core.devices import on_their_device
 from .._core.host import as_arrays, detached, in_numpy, is_traced, namespace
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._factor.sparsity import sparsity_of
 from .._inputs.precision import Cast
 from .._matrices import sparse
@@ -26,6 +28,7 @@ from .build import build
 from .operator import Operator
 
 
+@on_their_device
 def linear_combination(weights: Any, matrices: Sequence[Any]) -> Operator:
     """The operator `sum(weights[k] * matrices[k])`, differentiable in the weights.
 
@@ -179,7 +182,7 @@ def _sum(weights: Cast, terms: Cast, row_sums: Any) -> tuple[Any, Any, Any]:
     return *two_sum(*pair), xp.sum(share * sizes * row_sums) + flushed
 
 
-@jax.jit
+@jit
 def _traced_sum(weights: Cast, terms: Cast, row_sums: Array) -> tuple[Array, Array, Array]:
     values, low, error = _sum(lax.stop_gradient(weights), terms, row_sums)
     # A product of matrices would sum the gradient's terms in a row, and lose more to rounding.

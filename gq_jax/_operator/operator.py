@@ -12,8 +12,8 @@ import scipy.sparse
 from jaxtyping import Array, ArrayLike, Bool, Float, Int
 
 from .. import _inputs as inputs
+from .._core.devices import lies_on_cpu, on_their_device
 from .._core.host import AnyArray, as_arrays, cached_per_object, is_traced
-from .._core.mesh import lies_on_cpu
 from .._matrices.matrix import Matrix
 from .._matrices.perturbation import unless_refuted
 from .floor import Floor
@@ -111,6 +111,7 @@ class Operator(eqx.Module):
         with jax.ensure_compile_time_eval():
             return as_arrays(known)
 
+    @on_their_device
     def mv(self, vector: Any) -> Any:
         """The product, ridge included, with a vector or a pytree. Leading axes are a batch."""
         tree = self.matrix.tree

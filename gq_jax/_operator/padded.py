@@ -19,8 +19,13 @@ Result = TypeVar("Result")
 
 
 def padded_operator(op: Operator, *others: Any) -> Operator:
-    """The operator with more rows that meet no others, or itself if the call is not concrete."""
-    return op if under_jit() or is_traced(others) else _operator(op) or op
+    """The operator with more rows that meet no others, or itself if the call is not concrete.
+
+    Nothing is padded on an accelerator, where every vector would go to the host and back.
+    """
+    if under_jit() or is_traced(others) or not op.matrix.on_cpu:
+        return op
+    return _operator(op) or op
 
 
 @cached_per_object

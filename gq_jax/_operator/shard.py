@@ -14,6 +14,7 @@ from .. import _inputs as inputs
 from .._core.host import is_traced
 from .._core.mesh import as_mesh, by_first_axis, on_each_device, replicated
 from .._core.padding import padded_rows
+from .._core.programs import jit
 from .._matrices import sparse
 from .._matrices.csr import Pattern, Pieces
 from .._matrices.kernel_input import kernel_matrix
@@ -63,6 +64,7 @@ def split_rows(rows: Any, *, mesh: Mesh, size: int | None = None) -> ShardedMatr
     if size is None:
         raise ValueError("A function of rows needs the matrix's size: pass size=n.")
     n = inputs.as_count(size, "size", least=1, most=2**31 - 2)
+    inputs.require_size(n)
     with jax.ensure_compile_time_eval():
         return _from_function(rows, n, mesh)
 
@@ -253,4 +255,4 @@ def _exchange(mesh: Mesh, counts: Blocks) -> np.ndarray:
     return np.asarray(_gather(mesh, own))
 
 
-_gather = jax.jit(lambda mesh, own: on_each_device(mesh, lambda _, a: a, (), own), static_argnums=0)
+_gather = jit(lambda mesh, own: on_each_device(mesh, lambda _, a: a, (), own), static_argnums=0)

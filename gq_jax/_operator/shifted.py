@@ -10,6 +10,7 @@ from jaxtyping import Array, Float
 
 from .. import _inputs as inputs
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, first_fault
 from .._matrices.perturbation import unless_refuted
@@ -71,7 +72,7 @@ def shifted(op: Operator, shift: Float[Array, ""]) -> Operator:
     return dataclasses.replace(op, ridge=ridge, spectrum=spectrum, ridge_low=None)
 
 
-@jax.jit
+@jit
 def _ridge_and_spectrum(op: Operator, shift: Array) -> tuple[Array, Spectrum]:
     eps = epsilon(op)
     old, s = jax.lax.stop_gradient((op.spectrum, shift))

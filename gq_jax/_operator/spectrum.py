@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike
 from .._core import limits
 from .._core.host import as_arrays, detached, in_numpy, is_traced, namespace
 from .._core.mesh import varying_like
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault, warn
 from .._inputs import round_towards
@@ -177,7 +178,7 @@ def _combine(
     )
 
 
-_combined = jax.jit(_combine)
+_combined = jit(_combine)
 
 
 def inherit(new: Spectrum, old: Spectrum, ridge: Array, lower: bool, upper: bool) -> Spectrum:

@@ -10,30 +10,39 @@ import jax
 import numpy as np
 
 from .._certify.results import bounds_in
-from .._core.host import in_numpy
+from .._core.devices import is_on_accelerator
+from .._core.host import AnyArray, in_numpy, namespace
 from .._core.status import Status
 
 Result = TypeVar("Result")
 
 
 def better_of(earlier: Result, later: Result, wanted: np.ndarray, *, trust_faults: bool) -> Result:
-    """For each form, all the fields of one result or of the other, in NumPy.
+    """For each form, all the fields of one result or of the other.
 
     The later is taken where it was wanted, and has settled the question or is no wider, unless it
     would lose the certificate. Even an untrusted fault is taken if the earlier had no bound.
     """
-    old: Any = in_numpy(earlier)
-    new: Any = in_numpy(later)
+    old = _read(earlier)
+    new = _read(later)
     gains = (new.status == Status.OK) | ~(_width(new) > _width(old))
     gains &= new.certified | ~old.certified
     faulty = new.status >= Status.BAD_SPECTRUM
     taken = wanted & np.where(faulty, trust_faults | np.isinf(_width(old)), gains)
 
-    def pick(new_field: np.ndarray, old_field: np.ndarray) -> np.ndarray:
+    def pick(new_field: AnyArray, old_field: AnyArray) -> AnyArray:
         trailing = tuple(range(taken.ndim, new_field.ndim))
-        return np.where(np.expand_dims(taken, trailing), new_field, old_field)
+        where = namespace(new_field, old_field).where
+        return where(np.expand_dims(taken, trailing), new_field, old_field)
 
     return jax.tree.map(pick, new, old)
+
+
+def _read(result: Any) -> Any:
+    """A result in NumPy, but for any solutions that lie on an accelerator."""
+    x = getattr(result, "x", None)
+    stays = lambda field: field is x and is_on_accelerator(x)
+    return jax.tree.map(lambda field: field if stays(field) else np.asarray(field), result)
 
 
 def better_as_a_whole(earlier: Any, later: Any, *, trust_faults: bool) -> Any:

@@ -1,6 +1,7 @@
 """Forecasts of work, all in one unit: about a nanosecond on two cores of a CPU.
 
-Only their ratios matter. They choose between methods, and never change what is true.
+Only their ratios matter. They choose between methods, and never change what is true. An accelerator
+does wide work sooner and each step later, and leaves a sparse factor to the host.
 """
 
 import math
@@ -13,6 +14,15 @@ from .question import Question
 
 def step_cost(facts: Facts, forms: int) -> float:
     """The cost of one step of quadrature for all the forms."""
+    work = _work_of_step(facts, forms)
+    if not facts.on_cpu:
+        return limits.ACCELERATOR_STEP_COST + work / limits.ACCELERATOR_SPEED
+    wakes = facts.kind not in ("sparse", "function") and facts.entries > limits.WAKING_ENTRIES
+    return limits.STEP_COST + work + (limits.WAKING_COST if wakes else 0)
+
+
+def _work_of_step(facts: Facts, forms: int) -> float:
+    """The cost on a CPU of a step's product and of its updates."""
     updates = limits.ROW_COST * facts.size * forms
     if facts.kind in ("sparse", "function"):
         work = updates + limits.SPARSE_ENTRY_COST * facts.entries * forms
@@ -20,14 +30,13 @@ def step_cost(facts: Facts, forms: int) -> float:
         work *= limits.WIDE_SPARSE_SHARE if vectorised else 1
         if facts.kind == "function":
             work += limits.FLOP_COST * facts.operations * forms
-        return limits.STEP_COST + work
+        return work
     cached = facts.kind == "dense" and facts.entries <= limits.CACHED_ENTRIES
     columns = max(forms, limits.NARROW_COLUMNS // 2 if cached else limits.NARROW_COLUMNS)
     product = 2 * limits.FLOP_COST * facts.entries * columns
     if facts.kind == "features":
         product *= limits.THIN_PRODUCT_COST
-    waking = limits.WAKING_COST if facts.entries > limits.WAKING_ENTRIES else 0
-    return limits.STEP_COST + updates + product + waking + _forming_cost(facts)
+    return updates + product + _forming_cost(facts)
 
 
 def steps_foreseen(facts: Facts, condition: float | None, rtol: float | None) -> float:
@@ -49,7 +58,11 @@ def direct_cost(facts: Facts, forms: int, rival: float = 0.0) -> float:
     operations = facts.factor_operations()
     if facts.kind != "sparse":
         copies = limits.COPY_COST * facts.entries + _forming_cost(facts)
-        return limits.FLOP_COST * operations + copies + step_cost(facts, forms)
+        factor = limits.FLOP_COST * operations + copies
+        if not facts.on_cpu:
+            pivots = min(facts.size, facts.rank or facts.size)
+            factor = factor / limits.ACCELERATOR_SPEED + limits.ACCELERATOR_PIVOT_COST * pivots
+        return factor + step_cost(facts, forms)
     each_row, each_operation = limits.SPARSE_FACTOR_COST
     operations = _sparse_operations(facts, operations, each_operation, rival)
     if operations > limits.SELECTED_FLOPS:

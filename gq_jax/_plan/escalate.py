@@ -13,6 +13,7 @@ from jaxtyping import ArrayLike
 from .._certify.check import with_proof
 from .._certify.results import bounds_in
 from .._core.host import in_numpy
+from .._core.programs import jit
 from .._core.status import Status, code
 from .._gql.settings import USUAL, Settings
 from .._matrices.sharded import examining
@@ -108,9 +109,19 @@ def _prepared(op: Operator, question: Question, route: Route) -> Operator | None
         if must_factor:
             raise
         return None
-    if must_factor or not contradicts_lambda_min(*in_numpy((op.spectrum, factored.preconditioner))):
-        return factored
-    return None
+    return None if not must_factor and _refutes_its_floor(factored) else factored
+
+
+def _refutes_its_floor(factored: Operator) -> bool:
+    """`contradicts_lambda_min`, in NumPy where that copies nothing."""
+    evidence = (factored.spectrum, factored.preconditioner)
+    if factored.matrix.on_cpu:
+        return bool(contradicts_lambda_min(*in_numpy(evidence)))
+    with examining(factored.matrix):
+        return bool(_contradicts_on_device(*evidence))
+
+
+_contradicts_on_device = jit(contradicts_lambda_min)
 
 
 def _run(

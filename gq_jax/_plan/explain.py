@@ -6,6 +6,7 @@ from jaxtyping import ArrayLike
 
 from .. import _inputs as inputs
 from .._core import limits
+from .._core.devices import on_their_device
 from .._gql import arguments
 from .._operator.padded import padded_operator
 from .facts import Facts, facts_of
@@ -35,12 +36,14 @@ class Explanation(str):
         return str(self)
 
 
+@on_their_device
 def explain(op: Any, *, forms: int = 1, rtol: ArrayLike | None = None) -> Explanation:
     """The methods that `bif` would try, in order, with the cost that is foreseen for each.
 
     A method runs only on the forms that those before it leave open. A cost is a rough count of
-    nanoseconds on two cores, without compiling, and only their ratios matter. That of quadrature
-    comes from the condition number, and is too high for blocks and for a clustered spectrum.
+    nanoseconds on two cores or on a GPU, without compiling, and only their ratios matter. That of
+    quadrature comes from the condition number, and is too high for blocks and for a clustered
+    spectrum.
 
     Args:
         op: an operator, or anything that `as_operator` takes. Under `jit` the plan is that of the

@@ -46,6 +46,7 @@ class Facts(NamedTuple):
     residuals_suffice: bool = True  # its own `lambda_min` bounds as well as a preconditioner's
     accurate_products: bool = True  # so that a residual knows more than quadrature does
     readable: bool = True  # its entries are stored on one device, where the host can read them
+    on_cpu: bool = True
     on_host: bool = False  # it is dense, and lies where LAPACK can read it
     local: bool = False  # it is sparse and on a CPU, so work can keep to a vector's support
     fits_dense: bool = False  # it may be held as one dense array
@@ -56,7 +57,7 @@ class Facts(NamedTuple):
     factor_operations: Callable[[], float] = lambda: math.inf  # infinite if it cannot be factored
     envelope_operations: Callable[[], float] = lambda: math.inf  # those of a sparse one, at most
     ordered_operations: Callable[[], float] = lambda: math.inf  # and exactly, which is dearer
-    longest_row: Callable[[], int] = lambda: 0  # of a sparse one, or zero if it cannot be read
+    longest_row: Callable[[], int] = lambda: 0  # of a sparse one, or less if that is traced
     diagonal_spread: Callable[[], float] = lambda: 1.0
     scaled_condition: Callable[[], float] = lambda: math.inf  # with a unit diagonal
 
@@ -92,6 +93,7 @@ def _quick_facts(op: Operator) -> Facts:
         residuals_suffice=_residuals_suffice(op),
         accurate_products=matrix.readable or (matrix.cheap_entries and not matrix.sharded),
         readable=matrix.readable,
+        on_cpu=matrix.on_cpu,
         on_host=matrix.readable and matrix.on_cpu and not matrix.sparse,
         local=matrix.local,
         fits_dense=matrix.fits_dense,
@@ -152,22 +154,24 @@ def _scaled_condition(op: Operator) -> float:
 
 
 def _longest_row(matrix: Any) -> int:
-    if not matrix.local or is_traced(matrix):
+    if not (matrix.sparse and matrix.readable):
         return 0
+    if is_traced(matrix):
+        return (matrix.row_limit or 0) // 2
     return int(np.diff(np.asarray(matrix.pattern.indptr)).max())
 
 
 def _factor_operations(op: Operator) -> float:
     matrix = op.matrix
     if matrix.sparse:
-        return band_operations(matrix) if matrix.local and not is_traced(op) else math.inf
+        return band_operations(matrix) if matrix.readable and not is_traced(op) else math.inf
     if matrix.rank is not None and matrix.rank < op.size:
         return limits.SVD_OPERATIONS * op.size * matrix.rank**2 if _has_low_rank(op) else math.inf
     return op.size**3 / 3 if can_factor(op) else math.inf
 
 
 def _ordered_operations(op: Operator) -> float:
-    readable = op.matrix.sparse and op.matrix.local and not is_traced(op)
+    readable = op.matrix.sparse and op.matrix.readable and not is_traced(op)
     return sparsity_of_matrix(op.matrix).operations if readable else math.inf
 
 

@@ -4,7 +4,6 @@ import numpy as np
 
 from .._core import limits
 from .._core.host import is_traced
-from .._core.mesh import accelerator_forced
 from .._core.status import Status
 from .._direct.keep import sparsity_for
 from .._direct.operator import FactoredOperator, arranged_operator, factor, factored
@@ -38,7 +37,7 @@ def factor_for_logdet(op: Operator, question: Question, throw: bool) -> Factored
 def _suits_factor(op: Operator) -> bool:
     """Whether it is worth finding out what a factor would cost."""
     matrix = op.matrix
-    if is_traced(op) and (accelerator_forced() or not matrix.on_cpu):
+    if is_traced(op) and not matrix.on_cpu:
         return False  # every call would wait for the host
     if matrix.readable:
         return matrix.cost <= limits.EXACT_LOGDET_ENTRIES

@@ -19,6 +19,11 @@ class Pivots(NamedTuple):
     goal: float  # with no more than this left, a basis answers with no iteration
 
 
+def factors_at_once(facts: Facts) -> bool:
+    """Whether a covariance is factored sooner than a basis is found and tried."""
+    return facts.size <= (limits.GP_FACTORED_ROWS if facts.on_cpu else limits.GP_ACCELERATOR_ROWS)
+
+
 def after_pivots(
     facts: Facts, pivots: Pivots, queries: float
 ) -> Literal["basis", "factor", "more pivots", "neighbours"]:

@@ -77,6 +77,19 @@ def greedy_method(
     return "factored" if greedy_keeps_factor(facts, rank, facts.itemsize, mutual) else "lazy"
 
 
+def lazy_greedy_budget(facts: Facts, rank: int, mutual: bool) -> float | None:
+    """The products after which lazy greedy selection gives way to a factor, or None for no limit.
+
+    A pick lowers the gains of all of a hub's neighbours, and a look at any of them reads the hub's
+    whole row. Where they nearly tie, one round so costs the square of that row's length.
+    """
+    if mutual or not facts.local or not factor_fits(facts.size, rank, facts.itemsize):
+        return None
+    each_round = facts.entries + facts.size * rank / 2  # with a factor
+    longest = facts.longest_row()
+    return rank * each_round / longest if longest**2 > each_round else None
+
+
 def double_greedy_budget(facts: Facts, question: Question) -> float:
     """The rows that the products may read for each item, before elimination takes over.
 

@@ -3,13 +3,13 @@
 from typing import cast
 
 import equinox as eqx
-import jax
 import numpy as np
 from jax import lax
 from jaxtyping import Array, Bool, Float
 
 from .._core.host import cached_per_object
 from .._core.padding import on_device
+from .._core.programs import jit
 from .._core.scaling import epsilon, exponent, power
 from .._factor.band import envelope
 from .._factor.dense import DenseFactor, shifted_cholesky
@@ -33,7 +33,7 @@ class DenseCholesky(Preconditioner):
         return self.factor.solve(columns) * self.unit
 
 
-@jax.jit
+@jit
 def dense_cholesky(op: Operator) -> DenseCholesky:
     """The preconditioner, made on the device. A nearly singular matrix is shifted to succeed."""
     op = lax.stop_gradient(op)

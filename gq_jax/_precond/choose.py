@@ -49,7 +49,8 @@ def can_factor(op: Operator) -> bool:
     """Whether a complete factor is cheap enough to be made unasked."""
     matrix = op.matrix
     if matrix.sparse:
-        return matrix.local and not is_traced(op) and band_operations(matrix) <= limits.BAND_FLOPS
+        is_read = matrix.readable and not is_traced(op)
+        return is_read and band_operations(matrix) <= limits.BAND_FLOPS
     rows = limits.INVERSE_ROWS if matrix.readable else limits.DENSE_ROWS
     return matrix.cheap_entries and not matrix.sharded and matrix.formable(rows)
 

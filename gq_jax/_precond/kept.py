@@ -7,6 +7,7 @@ import jax
 import numpy as np
 
 from .._core.callback import doubles
+from .._core.programs import Lease
 from .._factor.null_space import NullSpace
 from .._factor.sparse import SparseFactor
 from .._factor.sparsity import Sparsity
@@ -39,7 +40,11 @@ class KeptFactor(Preconditioner):
     figures: Any  # the fields of `Figures`, in one array
     status: Any
     spectrum: None = eqx.field(default=None, kw_only=True)
+    lease: Lease | None = eqx.field(default=None, kw_only=True)
     complete = on_host = True
+
+    def __post_init__(self) -> None:
+        self.lease = Lease(self.sparsity)
 
     @staticmethod
     def described(sparsity: Sparsity, null_space: NullSpace) -> "KeptFactor":

@@ -14,6 +14,7 @@ from .. import _inputs as inputs
 from .._core import limits
 from .._core.batching import in_chunks
 from .._core.host import is_traced
+from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, exponent, power, safe_norm
 from .._core.status import Status, first_fault
@@ -52,7 +53,7 @@ class _Approximation(NamedTuple):
     indefinite: Array  # the matrix has proved not to be semidefinite
 
 
-@partial(jax.jit, static_argnames="rank")
+@partial(jit, static_argnums=1)
 def low_rank(op: Operator, rank: int) -> DiagonalPlusLowRank:
     """`L L^T + ridge` for a semidefinite matrix plus a ridge, where `L L^T` is below the matrix.
 

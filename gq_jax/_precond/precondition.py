@@ -3,13 +3,14 @@
 import dataclasses
 from typing import Any
 
-import jax
 import numpy as np
 from jaxtyping import ArrayLike
 
 from .._core import limits
+from .._core.devices import on_their_device
 from .._core.host import is_traced
 from .._core.padding import on_device
+from .._core.programs import jit
 from .._core.status import Status, report
 from .._factor.low_rank import LowRankFactor
 from .._matrices.sharded import examining
@@ -32,6 +33,7 @@ from .multigrid import multigrid
 KINDS = ("jacobi", "low_rank", "cholesky", "fsai", "amg", "auto")
 
 
+@on_their_device
 def precondition(
     op: Any,
     kind: Any,
@@ -123,7 +125,7 @@ def with_solver(op: Operator, name: str) -> Operator:
     return dataclasses.replace(op, preconditioner=made)
 
 
-_apply = jax.jit(lambda made, columns: made.for_run().solve(columns))
+_apply = jit(lambda made, columns: made.for_run().solve(columns))
 
 
 def _solver(op: Operator, name: str) -> Preconditioner:

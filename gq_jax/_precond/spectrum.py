@@ -1,15 +1,15 @@
 """Intervals for the spectrum of `M^-1 A`."""
 
-import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from .._core.programs import jit
 from .._core.scaling import epsilon
 from .._core.status import Status, code
 from .._operator.operator import Spectrum
 
 
-@jax.jit
+@jit
 def product_spectrum(a: Spectrum, b: Spectrum) -> Spectrum:
     """An interval for the product of two positive definite matrices: true, but wide."""
     slack = 4 * epsilon(a.lower)
@@ -23,7 +23,7 @@ def product_spectrum(a: Spectrum, b: Spectrum) -> Spectrum:
     )
 
 
-@jax.jit
+@jit
 def tightest(known: Spectrum, found: Spectrum, error: Array) -> Spectrum:
     """Join an interval with one that was found for a copy of the matrix, right to `error`.
 

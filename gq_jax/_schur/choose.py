@@ -20,8 +20,8 @@ from .._core.host import (
     namespace,
     under_jit,
 )
-from .._core.mesh import accelerator_forced
 from .._core.padding import padded
+from .._core.programs import jit
 from .._core.scaling import power
 from .._core.status import report
 from .._gql.state import scaling_of
@@ -59,7 +59,7 @@ def _describe(op: Operator) -> tuple[Any, ...]:
     return unit, diagonal * unit, evenness, ridge * unit, nodes, fault
 
 
-_describe_on_device = jax.jit(_describe)
+_describe_on_device = jit(_describe)
 
 
 def as_kernel(L: Any) -> Kernel:
@@ -104,7 +104,7 @@ def choose_backend(kernel: Kernel, most: int | None = None, *, large: bool = Fal
     set's block, or else gathers tiles if whole products would cost more. Any other is masked.
     """
     matrix = kernel.op.matrix
-    on_cpu = kernel.op.matrix.on_cpu and not accelerator_forced()
+    on_cpu = kernel.op.matrix.on_cpu
     if matrix.local:
         return SupportBackend(kernel, eager=not (is_traced(kernel) or under_jit()))
     if matrix.cheap_entries and most is not None and most <= limits.BLOCK_ITEMS:

@@ -17,9 +17,11 @@ from jaxtyping import Array, ArrayLike
 from .. import _inputs as inputs
 from .._core.buffers import ZERO, get
 from .._core.control import loop_while
+from .._core.devices import on_their_device
 from .._core.host import is_traced
 from .._core.interval import Interval
 from .._core.padding import cropped, padded
+from .._core.programs import jit
 from .._core.status import Status, first_fault, report
 from .._plan.facts import facts_of
 from .._plan.question import Question
@@ -40,6 +42,7 @@ _ONE_NUMBER = SimpleNamespace(
 )
 
 
+@on_their_device
 def double_greedy(
     key: Array | None, L: Any, uniforms: ArrayLike | None = None, *, max_steps: int | None = None
 ) -> Decisions:
@@ -210,7 +213,7 @@ def _from_both_ends(backend: Backend, uniforms: Array, limit: Array, budget: Arr
     return natively(backend, _sweep, empty, full, uniforms, limit, budget)
 
 
-@jax.jit
+@jit
 def _by_bounds(
     backend: Backend, uniforms: Array, limit: Array, budget: Any, items: Any
 ) -> tuple[Decisions, Any]:

@@ -13,14 +13,17 @@ from jaxtyping import Array, Bool, Float, Int
 
 from .. import _inputs as inputs
 from .._core import limits
-from .._core.host import as_arrays, is_traced
+from .._core.control import only_if
+from .._core.devices import on_their_device
+from .._core.host import as_arrays, is_traced, numpy_unless_traced
 from .._core.padding import cropped, padded, padded_rows
+from .._core.programs import jit
 from .._core.progress import ticket_for
-from .._core.status import Status, first_fault, report, warn
+from .._core.status import Status, code, first_fault, report, warn
 from .._operator.operator import Operator
 from .._operator.precision import ready
 from .._plan.facts import facts_of
-from .._plan.subsets import GreedyMethod, factor_fits, greedy_method
+from .._plan.subsets import GreedyMethod, factor_fits, greedy_method, lazy_greedy_budget
 from .._schur.arguments import decision_limit, rank_error
 from .._schur.backend import Backend, Kernel
 from .._schur.choose import as_kernel, choose_backend, padded_kernel, run_on
@@ -64,6 +67,7 @@ class Selection(eqx.Module):
         )
 
 
+@on_their_device
 def greedy(
     L: Any,
     k: int,
@@ -160,7 +164,7 @@ def _compiled(
     kernel: Kernel, request: Request, k: int, given: int, mutual: bool, allow_fewer: bool
 ) -> tuple[Selection, Array]:
     """The selection by a program, and its doubtful rounds. Up to `given` items are chosen."""
-    taken, allowed, draws, _, stop_early, max_steps, ticket = request
+    taken, allowed, draws, _, stop_early, max_steps, ticket, _ = request
     n = kernel.op.size
     backend = choose_backend(kernel, large=mutual)
     known = mutual and k > 0 and backend.scalar and not is_traced(backend, allowed)
@@ -175,13 +179,22 @@ def _compiled(
     stop_early = stop_early if is_traced(stop_early) else np.bool_(stop_early)
     options: Any = (taken, allowed, draws, first, stop_early, limit, ticket)
     samples = None if draws is None else draws.shape
-    method = greedy_method(facts_of(backend.kernel.op), given + k, mutual, samples)
+    facts = facts_of(backend.kernel.op)
+    method = greedy_method(facts, given + k, mutual, samples)
     if method == "lazy" and not mutual:
         backend = choose_backend(backend.kernel, given + k)
-    rank = 0 if method == "lazy" else given + k
-    result, short, doubtful = _greedy(
-        backend, Request(*options), np.bool_(allow_fewer), k, mutual, method, rank
-    )
+
+    def run(method: GreedyMethod, budget: Any = None) -> tuple[Selection, Array, Array]:
+        rank = 0 if method == "lazy" else given + k
+        request = Request(*options, budget=budget)
+        return _greedy(backend, request, np.bool_(allow_fewer), k, mutual, method, rank)
+
+    budget = lazy_greedy_budget(facts, given + k, mutual) if method == "lazy" else None
+    outcome = run(method, None if budget is None else np.float32(budget))
+    if budget is not None:
+        status = numpy_unless_traced(outcome).asarray(outcome[0].status)
+        outcome = only_if(status == code(Status.MAX_STEPS), lambda _: run("factored"), outcome)
+    result, short, doubtful = outcome
     if not is_traced(short) and short:
         error = rank_error(given + k, given + int(np.sum(np.asarray(result.indices) >= 0)))
         raise ValueError(f"{error} For the picks that there are, pass allow_fewer=True.")
@@ -236,7 +249,7 @@ def _draws(key: Any, size: int | None, epsilon: float | None, k: int, n: int) ->
     return jax.random.bits(inputs.as_key(key), (k, size), np.uint32)
 
 
-@partial(jax.jit, static_argnums=(3, 4, 5, 6))
+@partial(jit, static_argnums=(3, 4, 5, 6))
 def _greedy(
     backend: Backend,
     request: Request,

@@ -17,13 +17,13 @@ from .._core.buffers import ZERO, get, put
 from .._core.control import loop_again, loop_while
 from .._core.interval import Interval
 from .._core.progress import show
+from .._core.status import Status, first_fault
+from .._core.tournament import Tournament, tournament
 from .._schur.backend import Backend, Subset, Work
 from .._schur.compare import Decision
 from .._schur.native import natively
-from . import tournament
 from .gains import bound_gain
 from .picks import Picks, Request, Urn
-from .tournament import Tournament
 
 # A loser with no bound from the start is narrowed this far, since each look begins at step zero.
 _LOSER_WIDTH = 1 / 32
@@ -41,8 +41,7 @@ class Board(NamedTuple):
 
     def showing(self, item: Array, key: Any, upper: ArrayLike) -> "Board":
         """The board with one item's entries replaced."""
-        keys = tournament.with_key(self.keys, item, key)
-        return Board(keys, tournament.with_key(self.uppers, item, upper), self.kept)
+        return Board(self.keys.with_key(item, key), self.uppers.with_key(item, upper), self.kept)
 
 
 class Contest(NamedTuple):
@@ -53,6 +52,14 @@ class Contest(NamedTuple):
     draws: UInt32[Array, " k*sample"] | None
     max_steps: Int[Array, ""]
     ticket: Int[Array, ""] | None
+    budget: Float[Array, ""] | None  # the products that are left
+
+    def after(self, picks: Picks) -> "Contest":
+        """The same, with what these picks have left of the budget."""
+        if self.budget is None:
+            return self
+        spent = picks.stats.total_products().astype(self.budget.dtype)
+        return self._replace(budget=self.budget - spent)
 
 
 class Search(NamedTuple):
@@ -91,6 +98,11 @@ def _search(backend: Backend, contest: Contest, sets: Sets, search: Search) -> S
         board = board.showing(item, jnp.where(useful, key, -jnp.inf), upper)
         if board.kept is not None:
             board = board._replace(kept=put(board.kept, item, upper))
+        products = decision.products + found.products
+        fault = jnp.maximum(decision.fault, found.fault)
+        if contest.budget is not None:
+            is_spent = products.astype(contest.budget.dtype) > contest.budget
+            fault = first_fault(fault, is_spent, Status.MAX_STEPS)
         search = Search(
             board,
             works,
@@ -99,18 +111,18 @@ def _search(backend: Backend, contest: Contest, sets: Sets, search: Search) -> S
             jnp.where(leads & ~tying & found.open, key - tie, bar),
             decision._replace(
                 answer=decision.answer | leads,
-                products=decision.products + found.products,
+                products=products,
                 open=decision.open | (~useful & (upper > contest.level)),
-                fault=jnp.maximum(decision.fault, found.fault),
+                fault=fault,
             ),
         )
         return upcoming(search)
 
     def upcoming(search: Search) -> tuple[Search, Array, Array]:
-        return search, *tournament.first_reaching(search.board.keys, search.bar)
+        return search, *search.board.keys.first_reaching(search.bar)
 
     def unfinished(search: Search, item: Array, _: Array) -> Array:
-        hopeful = tournament.greatest(search.board.keys) > contest.level
+        hopeful = search.board.keys.greatest() > contest.level
         earlier = (search.leader < 0) | (item < search.leader)
         return hopeful & earlier & (search.decision.fault == 0)
 
@@ -152,7 +164,7 @@ def _take_leader(search: Search) -> tuple[Search, Array]:
 
     def remove(_: Array, carry: tuple[Board, Array]) -> tuple[Board, Array]:
         board = carry[0].showing(search.leader, -np.inf, -np.inf)
-        return board, tournament.greatest(board.uppers)
+        return board, board.uppers.greatest()
 
     passes = search.decision.answer.astype(np.int32)
     board, rival = lax.fori_loop(ZERO, passes, remove, (search.board, search.bar))
@@ -177,11 +189,12 @@ def _rounds(
         search = Search(
             board, works, jnp.array(-1, np.int32), Interval(far, far, far), far, nothing
         )
+        this = contest.after(picks)
         if urn is None:
-            search, rival = _take_leader(_search(backend, contest, sets, search))
+            search, rival = _take_leader(_search(backend, this, sets, search))
         else:
             first = picks.made * sample
-            search, rival = _search_sample(backend, contest, sets, search, urn, first, sample)
+            search, rival = _search_sample(backend, this, sets, search, urn, first, sample)
         item = jnp.maximum(search.leader, 0)
         found = search.decision.answer
         gain = search.gain
@@ -217,9 +230,10 @@ def select(k: int, mutual: bool, backend: Backend, request: Request) -> Picks:
     draws = None if request.draws is None else request.draws.ravel()
     sample = 0 if request.draws is None else request.draws.shape[1]
     level = jnp.where(request.stop_early, zero, -jnp.inf)
-    contest = Contest(starts, level, draws, request.max_steps, request.ticket)
-    tree = tournament.tree_over(jnp.full_like(starts, -jnp.inf) if sample else starts)
-    board = Board(tree, tree, starts if sample else None)
+    contest = Contest(starts, level, draws, request.max_steps, request.ticket, request.budget)
+    shown = jnp.full_like(starts, -jnp.inf) if sample else starts
+    keys = tournament(shown, as_tree=backend.kernel.op.matrix.on_cpu)
+    board = Board(keys, keys, starts if sample else None)
     masks = (request.chosen, ~request.chosen) if mutual else (request.chosen,)
     sets = tuple(map(backend.subset, masks))
     picks = Picks.empty(k, unit.dtype, backend.kernel.fault)

@@ -17,8 +17,8 @@ import scipy.linalg
 
 from .. import _inputs as inputs
 from .._core import limits
+from .._core.devices import lies_on_cpu
 from .._core.host import in_numpy, is_traced
-from .._core.mesh import accelerator_forced, lies_on_cpu
 from .._core.progress import show
 from .._core.scaling import least_share
 from .._factor.dense import cholesky
@@ -67,7 +67,7 @@ def unexamined(L: Any) -> Source | None:
         or L.dtype not in ("f4", "f8")
     ):
         return None
-    if accelerator_forced() or not (lies_on_cpu(L) and getattr(L, "is_fully_addressable", True)):
+    if not (lies_on_cpu(L) and getattr(L, "is_fully_addressable", True)):
         return None
     values: Any = np.asarray(L)
     values = values.T if values.flags.f_contiguous else values
@@ -80,7 +80,7 @@ def source_of(op: Operator) -> Source | None:
     matrix: Any = op.matrix
     if not (matrix.on_cpu and matrix.works_in_numpy and matrix.cheap_entries):
         return None
-    if is_traced(op) or accelerator_forced() or int(op.spectrum.status):
+    if is_traced(op) or int(op.spectrum.status):
         return None
     matrix, ridge = in_numpy((matrix, op.ridge))
     parts = (matrix.values, None) if matrix.rank is None else (matrix.features, matrix.quality)

@@ -27,6 +27,7 @@ class Request(NamedTuple):
     stop_early: Bool[Array, ""]
     max_steps: Int[Array, ""]
     ticket: Int[Array, ""] | None = None  # of a progress bar
+    budget: Float[Array, ""] | None = None  # of products. Past it, a lazy run ends in `MAX_STEPS`
 
     def through_chosen(self, take: Callable[[Array, T], T], start: T, most: int) -> T:
         """`take(item, so_far)` for each chosen item in turn. There are no more than `most`."""

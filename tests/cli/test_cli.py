@@ -9,7 +9,7 @@ import scipy.io
 import scipy.sparse as sp
 from helpers import exact_form, poisson
 
-from gq_jax._cli.demo import main
+from gq_jax._cli.main import main
 
 
 def test_the_tour_of_a_file_prints_true_bounds_and_a_sample(tmp_path, capsys):

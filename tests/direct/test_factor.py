@@ -174,7 +174,7 @@ def test_a_changed_pattern_is_an_error():
 
 
 def test_a_factor_that_would_not_fit_is_refused_with_its_size(monkeypatch):
-    monkeypatch.setattr(sparsity, "memory", lambda: 2**24)
+    monkeypatch.setattr(sparsity, "host_memory", lambda: 2**24)
     Q = laplacian(weighted(nx.random_regular_graph(6, 3000, seed=0), 1)) + sp.eye_array(3000)
     with pytest.raises(ValueError, match=r"has [\d,]+ entries.*GiB.*method='gql'"):
         gq.factor(Q)

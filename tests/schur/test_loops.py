@@ -5,7 +5,7 @@ import re
 import jax
 import numpy as np
 import pytest
-from helpers import normal, poisson, spd
+from helpers import loops, normal, poisson, spd
 
 import gq_jax as gq
 from gq_jax._dpp.moves import state_at
@@ -28,24 +28,6 @@ def test_a_sparse_chain_is_compiled_natively():
 
     entry = re.search(r"^ENTRY %(\S+)", text, re.M)[1]
     assert depth(entry, True) >= 4 and depth(entry, False) <= 1
-
-
-def loops(module):
-    """The nest of a lowered program's loops: a list that has such a list for each loop."""
-    functions = {function.name.value: function for function in module.body.operations}
-
-    def inside(parent):
-        found = []
-        for operation in (o for region in parent.regions for block in region for o in block):
-            if operation.operation.name == "func.call":
-                found += inside(functions[operation.attributes["callee"].value])
-            elif operation.operation.name == "stablehlo.while":
-                found.append(inside(operation))
-            else:
-                found += inside(operation)
-        return found
-
-    return inside(functions["main"])
 
 
 @pytest.mark.parametrize("alone", [True, False])
