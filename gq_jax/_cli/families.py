@@ -187,7 +187,7 @@ def _matrix_functions(dtype: np.dtype) -> Trial:
 
 
 def _kept_factors(dtype: np.dtype) -> Trial:
-    matrix = _sparse(dtype) + dtype.type(RIDGE) * scipy.sparse.eye_array(_SIDE**2, dtype=dtype)
+    matrix = (_sparse(dtype) + RIDGE * scipy.sparse.eye_array(_SIDE**2)).astype(dtype)
     matrix.sum_duplicates()  # which sorts its values, as `refactor` takes them
     dense = matrix.toarray().astype(float)
     factor = gq.factor(matrix)

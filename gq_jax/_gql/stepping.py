@@ -6,6 +6,7 @@ from typing import Any
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Int
 
 from .. import _inputs as inputs
@@ -187,7 +188,7 @@ def history(
     op, (u,), settings = operator_and_vectors(op, u=u)
     num_steps = inputs.as_count(num_steps, "num_steps", most=2**31 - 1)
     require_memory(
-        num_steps * max(u.size // op.size, 1) * 8 * 2 * op.dtype.itemsize,
+        num_steps * max(np.size(u) // op.size, 1) * 8 * 2 * op.dtype.itemsize,
         f"A history of {num_steps:,} steps",
         "Lower num_steps, or use gq.bif, which keeps only the last.",
     )
