@@ -45,7 +45,8 @@ bench: bench-env
 	$(PY) -m benchmarks $(ARGS)
 
 # Install as a user would, each time into a new environment outside the checkout: from a wheel of
-# the working tree, then from the last commit. Run the demo and the README's first example in each.
+# the working tree, then from the last commit. Run the demo and the README's first example in each,
+# and in the last, the check of the device.
 wheel-check:
 	@set -eu; unset PYTHONPATH; export PIP_DISABLE_PIP_VERSION_CHECK=1; \
 	python="$$("$(PYTHON)" -c 'import sys; print(sys.executable)')"; \
@@ -63,7 +64,8 @@ wheel-check:
 		environment/bin/python -m pip install --quiet "$$source"; \
 		environment/bin/python -m gq_jax; \
 		environment/bin/python example.py; \
-	done
+	done; \
+	environment/bin/python -m gq_jax --check
 
 env: $(VENV)/.created
 

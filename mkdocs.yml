@@ -63,6 +63,8 @@ nav:
       - graphs.md
       - gaussian-processes.md
       - devices.md
+      - services.md
+      - limits.md
   - reference.md
   - upgrading.md
   - Speed:
