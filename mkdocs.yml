@@ -49,19 +49,24 @@ plugins:
 
 nav:
   - Home: index.md
-  - choosing.md
-  - certified.md
-  - Guide:
-      - operators.md
+  - Start:
+      - choosing.md
+      - certified.md
+      - terms.md
+  - Guides:
       - bounds.md
+      - spatial-models.md
+      - laplace.md
+      - gaussian-processes.md
+      - subsets.md
+      - graphs.md
+  - In depth:
+      - operators.md
       - questions.md
-      - factor.md
       - preconditioning.md
       - derivatives.md
       - sampling.md
       - selection.md
-      - graphs.md
-      - gaussian-processes.md
       - devices.md
       - services.md
       - limits.md

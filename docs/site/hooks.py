@@ -15,8 +15,8 @@ OUTSIDE = {"README.md": "index.md", "CONTRIBUTING.md": "contributing.md"}
 
 
 def on_config(config: Any) -> None:
-    """List the notebooks after the guide."""
-    config.nav.insert(4, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
+    """List the notebooks after the guides."""
+    config.nav.insert(3, {"Notebooks": [f"notebooks/{path.stem}.md" for path in NOTEBOOKS]})
 
 
 def on_files(files: Files, config: Any) -> Files:
