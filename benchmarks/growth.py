@@ -82,7 +82,8 @@ def sparse_batch(count: int) -> float:
     return _seconds(lambda: gq.bif(op, rows, rtol=0.01))
 
 
-def _gaussian(x: jax.Array, y: jax.Array) -> jax.Array:
+def gaussian(x: jax.Array, y: jax.Array) -> jax.Array:
+    """A kernel of length one."""
     return jnp.exp(-jnp.sum((x - y) ** 2))
 
 
@@ -90,8 +91,8 @@ def large_update(count: int, by_update: bool = True) -> float:
     """The seconds to add some points to a posterior of 100, or to make one of them all."""
     points = np.random.default_rng(0).uniform(0, 70, (100 + count, 2))
     if not by_update:
-        return _seconds(lambda: gq.gp.posterior(_gaussian, points, noise=0.1))
-    post = gq.gp.posterior(_gaussian, points[:100], noise=0.1)
+        return _seconds(lambda: gq.gp.posterior(gaussian, points, noise=0.1))
+    post = gq.gp.posterior(gaussian, points[:100], noise=0.1)
     return _seconds(lambda: post.update(points[100:]))
 
 

@@ -29,6 +29,7 @@ class Row(NamedTuple):
     run: Callable
     check: Callable
     limits: dict  # thresholds of cost, set so that a small problem takes the path of a large one
+    on_accelerator: bool = False  # it takes the paths for one
 
 
 def row(calls, kinds, run, check, variant="", **limits):
@@ -522,6 +523,19 @@ for method in METHODS:
     row("dpp.expected_size", STORED, partial(expected_size, method=method), SIZE, method)
 
 
+def of_wide_features(p, d):
+    """The same kernel, from four copies of each feature."""
+    return gq.dpp.marginals(gq.feature_operator(jax.numpy.tile(d["A"], 4) / 2), **QUIET)
+
+
+def in_sparse_chunks(p, d):
+    return gq.bif(p.operand(d), sp.eye_array(N, dtype=d["u"].dtype), **QUIET)
+
+
+row("dpp.marginals", ("features",), of_wide_features, CHANCES, "wide", WIDE_FEATURES=0)
+row("bif", STORED, in_sparse_chunks, DIAGONAL, "of a sparse batch", SPARSE_BATCH_ENTRIES=0)
+
+
 def log_prob_is_right(found, p):
     members = p.data["set"] > 0
     exact = logdet(p.A[np.ix_(members, members)]) - logdet(p.A + np.eye(N))
@@ -883,3 +897,15 @@ def batch_and_draws_are_right(found, p):
 
 
 row("Posterior.select Posterior.sample", KERNEL, batch_and_draws, batch_and_draws_are_right)
+
+
+# The rows whose calls take other paths on an accelerator.
+for name in (
+    "bif auto",
+    "solve proved",
+    "kernel_operator",
+    "precondition cholesky",
+    "function_form log",
+    "submodular.greedy mutual_information",
+):
+    ROWS[f"{name} on an accelerator"] = ROWS[name]._replace(on_accelerator=True)

@@ -100,6 +100,8 @@ def test_a_call_conforms(name, kind, precision, way, monkeypatch, release_progra
     row, x64 = ROWS[name], PRECISIONS[precision][0]
     for limit, value in row.limits.items():
         monkeypatch.setattr(limits, limit, value)
+    if row.on_accelerator:
+        monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", "1")
     cut = not x64 and way in ("arguments", "vmap")
     problems = [Problem(kind, s, precision, cut) for s in structures(name, kind, precision, way)]
     call = caller(row.run, way, problems[0])

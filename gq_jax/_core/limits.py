@@ -27,6 +27,7 @@ ELLPACK_SIZES = (2**14, 2**24)  # rows plus entries: fewer do not repay compilin
 ELLPACK_COLUMNS = 4  # a wider product is faster in compressed rows,
 ELLPACK_CACHED = 2**18  # unless the matrix has so few entries that it stays in the cache
 SCATTERED_TERMS = 2**23  # of a sparse product on an accelerator, which are added in one pass
+EIGENVECTOR_ENTRIES = 2**22  # of the Jacobi matrices that an accelerator decomposes at once
 SCANNED_PLACES = 64  # a ranking of no more reads every key for each, which compiles sooner
 SORTED_VALUES = 2048  # the greatest of so few are found directly, which compiles sooner
 THREADED_GATHERS = 2**19  # a smaller sparse product is done before a second core has woken
@@ -118,6 +119,7 @@ ELIMINATION_ENTRIES = 0.02  # products read this many entries times n**3 while o
 FREE_ENTRIES = 1e7  # and this many before an elimination has begun
 DOWN_UP_PROPOSALS = (256, 8192)  # for each step, at a large k and a small: more would take hours
 SAMPLED_SHARE = 16  # stochastic greedy that draws each item more often keeps a factor of them all
+WIDE_FEATURES = 512  # the square of no more features is cheap, however few the items
 GRAM_TERMS = 2**24  # a Gram matrix that bounds the norm of features: about a millisecond
 
 # Exact samples.

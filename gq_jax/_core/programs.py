@@ -54,11 +54,18 @@ class Lease:
     def tree_unflatten(cls, subject: Any, _: object) -> Self:
         return cls(subject, keeps=is_eager())
 
+    def __deepcopy__(self, _: object) -> Self:
+        return type(self)(self.subject)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.subject,)
+
 
 @dataclass
 class _Entry:
     """One shape of call to one function."""
 
+    key: Hashable
     run: Callable[..., Any]
     subjects: tuple[Subject, ...]
     last_used: int = 0
@@ -66,7 +73,8 @@ class _Entry:
 
 
 # There is no lock, since a lease can end in any thread and at any line. Each change is one
-# operation on a dict, and the worst that a race can do is to have a program compiled again.
+# operation on a dict, and loops go over a list of the values, which is made without comparing keys.
+# So the worst that a race can do is to have a program compiled again.
 _entries: dict[Hashable, _Entry] = {}
 _claims: weakref.WeakValueDictionary[Subject, _Claim] = weakref.WeakValueDictionary()
 _lately_released: deque[Subject] = deque(maxlen=limits.RELEASED_SUBJECTS)
@@ -93,7 +101,7 @@ def jit(
             _make_room()
             donated = _leaf_numbers(dynamic, donate_argnum)
             program = _on_bare_arrays(function, structure, static, donated)
-            entry = _entries[key] = _Entry(program, _subjects_in((args, keywords)))
+            entry = _entries[key] = _Entry(key, program, _subjects_in((args, keywords)))
         entry.last_used = next(_clock)
         entry.is_compiled = entry.is_compiled or is_eager()
         return entry.run(*leaves)
@@ -157,16 +165,16 @@ def _release(subject: Subject) -> None:
 
 def _forget_unclaimed() -> None:
     spared = tuple(_lately_released)
-    for key, entry in _entries.copy().items():
+    for entry in list(_entries.values()):
         if any(subject not in _claims and subject not in spared for subject in entry.subjects):
-            _entries.pop(key, None)
+            _entries.pop(entry.key, None)
 
 
 def _make_room() -> None:
     """Forget the programs that were used longest ago, so that one more is within the limits."""
     _forget_unclaimed()
-    newest_first = sorted(_entries.copy().items(), key=lambda item: -item[1].last_used)
-    compiled = [key for key, entry in newest_first if entry.is_compiled]
-    traced = [key for key, entry in newest_first if not entry.is_compiled]
+    newest_first = sorted(list(_entries.values()), key=lambda entry: -entry.last_used)
+    compiled = [entry.key for entry in newest_first if entry.is_compiled]
+    traced = [entry.key for entry in newest_first if not entry.is_compiled]
     for key in compiled[limits.COMPILED_PROGRAMS - 1 :] + traced[limits.TRACED_PROGRAMS - 1 :]:
         _entries.pop(key, None)

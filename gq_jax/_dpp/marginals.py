@@ -16,6 +16,7 @@ from jaxtyping import Array, ArrayLike
 from .. import _inputs as inputs
 from .._certify.check import check_forms, combined
 from .._certify.results import Bounds
+from .._core import limits
 from .._core.batching import chunk_size, in_batches
 from .._core.devices import on_their_device
 from .._core.host import is_traced
@@ -33,7 +34,7 @@ from .._gql.state import FormInterval
 from .._inverse.forms import sparse_forms
 from .._inverse.vectors import MatrixRows, Purpose, pose
 from .._matrices.dense import DenseMatrix
-from .._matrices.features import inner_products
+from .._matrices.features import FeatureMatrix, inner_products
 from .._matrices.matrix import Matrix
 from .._operator.build import build
 from .._operator.floor import Floor
@@ -87,8 +88,6 @@ def marginals(
     rtol, atol = arguments.tolerances(op, rtol, atol)
     limit, _ = arguments.step_limit(op, max_steps)
     items = inputs.as_indices(items, op.size, "items")
-    if (op.matrix.rank or 0) > op.size:
-        op = _formed(op)
     shifted = _shifted(op) if op.matrix.half is None else build(op, ridge=1.0)
     question = ask(
         (shifted, items, atol, limit),
@@ -176,26 +175,13 @@ def _shifted(op: Operator) -> Operator:
         return _plus_identity(op)
     F = _weighted(op)
     error = op.spectrum.backward_error
-    dual = build(DenseMatrix(inner_products(F, F)), effort="survey")
+    if F.shape[1] > max(2 * op.size, limits.WIDE_FEATURES):  # its square would dwarf F itself
+        dual = build(FeatureMatrix(F.T, jnp.ones_like(F[0])), effort="survey")
+    else:
+        dual = build(DenseMatrix(inner_products(F, F)), effort="survey")
     share = jnp.asarray(epsilon(F) * op.matrix.roundoff(), F.dtype)
     dual = dataclasses.replace(dual, matrix=dual.matrix.perturbed(share=share))
     return _plus_identity(dual, error)
-
-
-@jit
-def _formed(op: Operator) -> Operator:
-    """Features that outnumber the items as their Gram matrix, which is smaller than their dual."""
-    F = op.matrix.root()
-    gram = inner_products(F.T, F.T)
-    # Each entry is a sum in two levels, which all together round no more than a product does.
-    share = jnp.asarray(epsilon(F) * (4 + F.shape[1] ** 0.5 / 2), F.dtype)
-    norm = jnp.minimum(share * jnp.trace(gram), epsilon(F) * op.spectrum.backward_error)
-    matrix = DenseMatrix(gram / 2 + gram.T / 2, on_cpu=op.matrix.on_cpu).perturbed(
-        norm=lax.stop_gradient(norm), share=share, narrowed=op.matrix.perturbation.narrowed
-    )
-    formed = build(matrix, ridge=op.ridge, effort="survey")
-    status = jnp.maximum(op.spectrum.status, formed.spectrum.status)
-    return dataclasses.replace(formed, spectrum=formed.spectrum._replace(status=status))
 
 
 def _weighted(op: Operator) -> Array:

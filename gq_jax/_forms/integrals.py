@@ -25,7 +25,6 @@ from .._gql.matrix_function import (
     Jacobi,
     Lanczos,
     MatrixFunction,
-    at_size,
     for_each_column,
     integrate,
     lanczos_sums,
@@ -128,9 +127,7 @@ def _with_derivative(
         )
         lost = found.status >= code(Status.BAD_SPECTRUM)
         jacobi = jacobi._replace(steps=jnp.where(lost, 0, jacobi.steps))
-        of_column = lambda column, steps, skip: at_size(
-            partial(_factors, run, column, rank), steps, max_steps + 1, skip
-        )
+        of_column = lambda column, at_size: at_size(partial(_factors, run, column, rank))
         factors = for_each_column(run, of_column, jacobi, jacobi.steps == 0)
         coefficients, strengths, points, weights = factors
         sums, amiss = lanczos_sums(run, columns, jacobi, coefficients, checkpoints)

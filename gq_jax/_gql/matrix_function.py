@@ -32,6 +32,8 @@ from .state import FormInterval, Scaling, State
 
 _SIZES = (24, 96, 320, 1024)  # a Jacobi matrix is padded to the first of these that holds it
 
+AtSize = Callable[[Callable[[int], Any]], Any]
+
 
 class MatrixFunction(NamedTuple):
     """Forms of `f(op - shift I)`. With a preconditioner, `op` stands for `M^-1 A`."""
@@ -90,7 +92,7 @@ class Lanczos(NamedTuple):
         return jnp.maximum(values, self.left_node) * self.unit - self.fA.shift
 
 
-def at_size(function: Callable[[int], Any], rows: Array, most: int, skip: Array) -> Any:
+def _at_size(function: Callable[[int], Any], rows: Array, most: int, skip: Array) -> Any:
     """`function(m)` for a small static m that is at least `rows`, or zeros if `skip`."""
     sizes = [size for size in _SIZES if 2 * size <= most] + [most]
     nothing = lambda: jax.tree.map(jnp.zeros_like, jax.eval_shape(lambda: function(sizes[0])))
@@ -99,26 +101,30 @@ def at_size(function: Callable[[int], Any], rows: Array, most: int, skip: Array)
 
 
 def for_each_column(
-    run: Lanczos, function: Callable[[Jacobi, Array, Array], Any], jacobi: Jacobi, skip: Array
+    run: Lanczos, function: Callable[[Jacobi, AtSize], Any], jacobi: Jacobi, skip: Array
 ) -> Any:
-    """`function(column, steps, skip)` of each Jacobi matrix, which gives zeros if it is skipped.
+    """`function(column, at_size)` of each Jacobi matrix, where a skipped one gives zeros.
 
-    A CPU takes them in turn, each at its own size. An accelerator takes as many at once as fit,
-    at the size for the most `steps` among them.
+    `at_size(work)` is `work(m)` for a static m that holds the matrix. A CPU takes the columns in
+    turn, each at its own size. An accelerator takes many at once, at the size of the largest.
     """
+    most = jacobi.diagonal.shape[1]
+
+    def alone(item: tuple[Jacobi, Array]) -> Any:
+        column, skip = item
+        return function(column, lambda work: _at_size(work, column.steps + 1, most, skip))
+
     if run.fA.op.matrix.on_cpu:
-        return lax.map(lambda item: function(item[0], item[0].steps, item[1]), (jacobi, skip))
+        return lax.map(alone, (jacobi, skip))
+    zeros = partial(jax.tree.map, jnp.zeros_like)
+    columns = where_each(skip, zeros(jacobi), jacobi)
 
-    def of_group(group: tuple[Jacobi, Array]) -> Any:
-        jacobi, skip = group
-        zeros = partial(jax.tree.map, jnp.zeros_like)
-        jacobi = where_each(skip, zeros(jacobi), jacobi)
-        most_steps = jacobi.steps.max()
-        found = jax.vmap(function, (0, None, None))(jacobi, most_steps, skip.all())
-        return where_each(skip, zeros(found), found)
+    def together(size: int) -> Any:
+        of_columns = jax.vmap(lambda column: function(column, lambda work: work(size)))
+        return in_chunks(of_columns, columns, max(limits.EIGENVECTOR_ENTRIES // size**2, 1))
 
-    each = 2 * jacobi.diagonal.shape[1] ** 2  # the eigenvectors of two rules
-    return in_chunks(of_group, (jacobi, skip), max(limits.ACCELERATOR_ENTRIES // each, 1))
+    found = _at_size(together, columns.steps.max() + 1, most, skip.all())
+    return where_each(skip, zeros(found), found)
 
 
 def _extend(run: Lanczos, old: Jacobi, step: Scalars) -> Jacobi:
@@ -155,7 +161,7 @@ def _extend(run: Lanczos, old: Jacobi, step: Scalars) -> Jacobi:
     return where_each(alpha > 0, new, old._replace(status=status))
 
 
-def _rules(run: Lanczos, column: Jacobi, most_steps: Array, skip: Array) -> tuple[Array, Array]:
+def _rules(run: Lanczos, column: Jacobi, at_size: AtSize) -> tuple[Array, Array]:
     """The values and roundings of the left rule and the right, for a vector of length one.
 
     Gauss stands in for the right rule when no right node is proved, and for both with no bounds.
@@ -175,7 +181,7 @@ def _rules(run: Lanczos, column: Jacobi, most_steps: Array, skip: Array) -> tupl
             values, vectors = ritz_pairs(diagonal[:size], column.beside[:size], rows)
             return tuple(jnp.pad(a, (0, most - size)) for a in (values, vectors[0]))
 
-        values, first = at_size(decompose, most_steps + 1, most, skip)
+        values, first = at_size(decompose)
         fixed = radau & (jnp.arange(most) == jnp.where(on_right, jnp.argmax(values), 0))
         log_weights = 2 * jnp.log(jnp.abs(first))
         # The eigenvector cannot resolve the tiny weight of a node far beyond the spectrum.

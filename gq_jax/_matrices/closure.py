@@ -4,97 +4,17 @@ So a new lambda that computes the same from other arrays compiles nothing, and n
 holds the arrays. The function is traced once, so later changes to what it reads do not reach it.
 """
 
-import weakref
-from collections.abc import Callable, Hashable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
 import jax
-import jax.core
 import numpy as np
 from jax.extend.core import Literal
 from jaxtyping import Array
 
-from .._core import limits
-from .._core.programs import Lease, Subject
-from .._inputs import x64_is_on
-from .fingerprint import Fingerprint, fingerprint_of, identity_of, mortal_parts
-from .program import at_full_precision
-
-
-class _Source:
-    """A callable less the arrays that are its leaves, and the types that it was traced for."""
-
-    def __init__(self, function: Callable[..., Any], leaves: list[Array], examples: tuple) -> None:
-        arrays, self.skeleton = eqx.partition(function, eqx.is_array)
-        self.structure = jax.tree.structure((arrays, examples))
-        self.types = tuple(map(_type_of, (*leaves, *jax.tree.leaves(examples))))
-
-    def traced(self, *operands: Any) -> Any:
-        """Its program for leaves and arguments. The arrays that it closes over are constants."""
-
-        # JAX would keep the structure of its arguments for long, so it is given none.
-        def flat(*operands: Array) -> Array:
-            arrays, args = self.structure.unflatten(operands)
-            return eqx.combine(arrays, self.skeleton)(*args)
-
-        with jax.default_matmul_precision("highest"):
-            return jax.make_jaxpr(flat)(*operands)
-
-
-class Computation(Subject):
-    """A program with no constants. Its inputs are a function's constants, leaves and arguments."""
-
-    def __init__(self, traced: Any, fingerprint: Fingerprint) -> None:
-        self.fingerprint = fingerprint
-        self.constants = len(traced.consts)
-        self.x64 = x64_is_on()
-        self.sources: list[weakref.ref[_Source]] = []
-        inputs = [variable.aval for variable in (*traced.jaxpr.constvars, *traced.jaxpr.invars)]
-        self.jaxpr = jax.make_jaxpr(lambda *operands: _evaluate(traced, operands))(*inputs).jaxpr
-
-    @property
-    def may_recur(self) -> bool:
-        return self.fingerprint.objects is None
-
-    def live_sources(self) -> list[_Source]:
-        """The functions that gave this program and that an operator still holds."""
-        return [source for reference in self.sources if (source := reference())]
-
-    def __call__(self, *operands: Array) -> Array:
-        types = [variable.aval for variable in self.jaxpr.invars]
-        if x64_is_on() != self.x64 or list(map(jax.typeof, operands)) != types:
-            for source in self.live_sources():
-                if (result := self._traced_again(source, operands)) is not None:
-                    return result
-        return jax.core.eval_jaxpr(self.jaxpr, (), *operands)[0]
-
-    def _traced_again(self, source: _Source, operands: tuple[Array, ...]) -> Array | None:
-        """The result for operands of other types, as in a `shard_map`, or with x64 switched.
-
-        It is None if the function has changed since it was first traced.
-        """
-        with jax.enable_x64(self.x64):
-            found = fingerprint_of(source.traced(*source.types), source.skeleton)
-        if found.outline != self.fingerprint.outline:
-            return None
-        traced = source.traced(*operands[self.constants :])
-        # A constant has another precision if x64 has been switched.
-        pairs = zip(operands, traced.jaxpr.constvars, strict=False)
-        constants = [_as_type(operand, variable.aval) for operand, variable in pairs]
-        return _evaluate(traced, (*constants, *operands[self.constants :]))
-
-
-def _as_type(array: Array, kind: Any) -> Array:
-    return array if array.dtype == kind.dtype else array.astype(kind.dtype)
-
-
-def _evaluate(traced: Any, operands: tuple[Any, ...]) -> Array:
-    """A traced function with other constants, which come first among the operands."""
-    count = len(traced.consts)
-    # A product keeps the precision that it was first traced with, as under `jax.linearize`.
-    jaxpr = at_full_precision(traced.jaxpr)
-    return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])[0]
+from .._core.programs import Lease
+from .computation import Computation, Source, computation_of
 
 
 @jax.tree_util.register_pytree_node_class
@@ -105,30 +25,22 @@ class _SourceLease(Lease):
         super().__init__(subject, keeps=keeps)
         self.sources = subject.live_sources()[:1] if keeps else []
 
-
-_computations: weakref.WeakValueDictionary[Fingerprint, Computation] = weakref.WeakValueDictionary()
-_callers_leases: dict[Hashable, tuple[Lease, list[weakref.ref[Any]]]] = {}
-
-
-def _computation_of(traced: Any, source: _Source) -> Computation:
-    fingerprint = fingerprint_of(traced, source.skeleton)
-    computation = _computations.get(fingerprint)
-    if computation is None:
-        computation = _computations[fingerprint] = Computation(traced, fingerprint)
-    computation.sources = list(map(weakref.ref, [source, *computation.live_sources()]))
-    return computation
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program cannot be pickled, so its function is, and is traced again on loading."""
+        if not self.sources:
+            raise TypeError("A function that closed over traced values cannot be pickled.")
+        shapes = [variable.aval.shape for variable in self.subject.jaxpr.invars]
+        return _loaded, (self.sources[0], shapes[: self.subject.constants])
 
 
-def _keep_while_it_lives(source: _Source, computation: Computation) -> None:
-    """Keep the programs of a function that the caller still has, and so may bring again."""
-    key = (identity_of(source.skeleton), source.types)
-    forget = lambda _: _callers_leases.pop(key, None)
-    watchers = [weakref.ref(part, forget) for part in mortal_parts(source.skeleton)]
-    kept = (Lease(computation), watchers)
-    _callers_leases.pop(key, None)  # so that it counts as the newest
-    _callers_leases[key] = kept
-    for oldest in list(_callers_leases)[: -limits.KEPT_FUNCTIONS]:
-        _callers_leases.pop(oldest, None)
+def _loaded(source: Source, shapes: list[tuple[int, ...]]) -> _SourceLease:
+    traced = source.traced()
+    if list(map(np.shape, traced.consts)) != shapes:
+        raise ValueError(
+            "The function reads other arrays than it did when it was pickled. Make the operator "
+            "or the posterior again."
+        )
+    return _SourceLease(computation_of(source, traced))
 
 
 def _on_device(array: Any) -> Array:
@@ -145,12 +57,10 @@ class Closure(eqx.Module):
 
     def __init__(self, function: Callable[..., Any], *examples: Any) -> None:
         leaves = [_on_device(leaf) for leaf in jax.tree.leaves(function) if eqx.is_array(leaf)]
-        source = _Source(function, leaves, examples)
-        traced = source.traced(*source.types)
-        computation = _computation_of(traced, source)
+        source = Source(function, leaves, examples)
+        traced = source.traced()
         self.arrays = [*map(_on_device, traced.consts), *leaves]
-        self.lease = _SourceLease(computation)
-        _keep_while_it_lives(source, computation)
+        self.lease = _SourceLease(computation_of(source, traced))
 
     @property
     def jaxpr(self) -> Any:
@@ -159,10 +69,6 @@ class Closure(eqx.Module):
 
     def __call__(self, *args: Any) -> Array:
         return self.lease.subject(*self.arrays, *jax.tree.leaves(args))
-
-
-def _type_of(leaf: Any) -> Any:
-    return leaf if isinstance(leaf, jax.ShapeDtypeStruct) else jax.typeof(leaf)
 
 
 def with_floats_as_arrays(function: Callable[..., Any], *examples: Any) -> Callable[..., Any]:

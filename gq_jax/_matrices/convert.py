@@ -92,18 +92,18 @@ def _on_accelerator(A: Array, dtype: np.dtype, given: np.dtype) -> Matrix | None
     if not inputs.holds_exactly(dtype, A.dtype):
         return None
     values = inputs.cast(A, dtype).value
-    gap, greatest, has_both_triangles = in_numpy(_asymmetry(values))
-    if gap == 0 or not np.isfinite(gap):
+    is_exact, gap, greatest, has_both_triangles = in_numpy(_asymmetry(values))
+    if is_exact or not np.isfinite(gap):
         return DenseMatrix(values)
-    if has_both_triangles and gap <= inputs.asymmetry_limit(given) * greatest:
+    if has_both_triangles and 0 < gap <= inputs.asymmetry_limit(given) * greatest:
         return DenseMatrix(*_mean_with_transpose(values))
     return None
 
 
 @jit
-def _asymmetry(A: Array) -> tuple[Array, Array, Array]:
+def _asymmetry(A: Array) -> tuple[Array, ...]:
     has_both_triangles = jnp.triu(A, 1).any() & jnp.tril(A, -1).any()
-    return jnp.abs(A - A.T).max(), jnp.abs(A).max(), has_both_triangles
+    return (A == A.T).all(), jnp.abs(A - A.T).max(), jnp.abs(A).max(), has_both_triangles
 
 
 @jit

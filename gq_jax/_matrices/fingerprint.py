@@ -1,7 +1,7 @@
 """When two traced functions compute the same thing, and so may share their compiled programs.
 
-A false match would answer with another function's matrix. So whatever cannot be read, such as a
-custom rule or a callback, matches only the same Python objects. Nothing here keeps those alive.
+A false match would answer with another function's matrix. So a callback matches only itself. A
+custom rule, which JAX wraps anew in each trace, matches only within the same Python objects.
 """
 
 import enum
@@ -19,10 +19,18 @@ from jax.extend.linear_util import WrappedFun
 from .._core.host import cached_per_object
 
 _PLAIN = (bool, int, float, complex, str, bytes, np.dtype, np.generic, enum.Enum)
+# Their Python parameters give only derivatives or batches, of a result that their program gives.
+_HAVE_RULES = ("custom_jvp_call", "custom_vjp_call", "custom_vmap_call", "remat2", "checkpoint")
 
 
 class _Unread(NamedTuple):
-    """A part of a program whose effect its own description does not show."""
+    """A rule or an inner constant, whose effect the program's own description does not show."""
+
+    part: Any
+
+
+class _Foreign(NamedTuple):
+    """An object that may decide a result, as a callback does."""
 
     part: Any
 
@@ -54,6 +62,11 @@ class Fingerprint(NamedTuple):
 
     operations: tuple[Hashable, ...]
     objects: Hashable | None  # None if the operations say everything
+
+    @property
+    def has_callbacks(self) -> bool:
+        """Whether it holds foreign objects, which may keep the function itself alive."""
+        return any(isinstance(part, _Foreign) for part in self.operations)
 
     @property
     def outline(self) -> Hashable:
@@ -106,11 +119,11 @@ def _described(jaxpr: Any) -> Iterator[Any]:
         yield from named(*equation.invars, *equation.outvars)
         for name, parameter in equation.params.items():
             yield name
-            yield from _of_parameter(parameter)
+            yield from _of_parameter(parameter, equation.primitive.name in _HAVE_RULES)
     yield from named(*jaxpr.outvars)
 
 
-def _of_parameter(parameter: Any) -> Iterator[Any]:
+def _of_parameter(parameter: Any, is_rule: bool) -> Iterator[Any]:
     if parameter is None:
         yield _Setting(None)
     elif isinstance(parameter, _PLAIN):
@@ -121,9 +134,20 @@ def _of_parameter(parameter: Any) -> Iterator[Any]:
     elif isinstance(parameter, tuple | list):
         yield type(parameter), len(parameter)
         for item in parameter:
-            yield from _of_parameter(item)
+            yield from _of_parameter(item, is_rule)
+    elif _is_a_setting(parameter):
+        yield _Setting(parameter)
     else:
-        yield _Setting(parameter) if _is_a_setting(parameter) else _Unread(parameter)
+        yield _Unread(parameter) if is_rule else _Foreign(_as_key(parameter))
+
+
+def _as_key(value: Any) -> Hashable:
+    """The value, to be compared as it compares itself, or by its identity if it has no hash."""
+    try:
+        hash(value)
+    except TypeError:
+        return _Same(value)
+    return type(value), value
 
 
 def _is_a_setting(parameter: Any) -> bool:
@@ -170,4 +194,4 @@ def _stand_in(part: Any) -> Hashable:
     if hasattr(part, "__array__"):
         array = np.asarray(part)
         return array.dtype, array.shape, hashlib.sha256(array.tobytes()).digest()
-    return (type(part), part) if isinstance(part, Hashable) else _Same(part)
+    return _as_key(part)

@@ -58,7 +58,7 @@ TWICE = {
 ONCE = {
     "bif of a function that factors": lambda X: gq.bif(factoring(X), U).value,
     "marginals": lambda X: gq.dpp.marginals(features(X)).value,
-    "marginals of wide features": lambda X: gq.dpp.marginals(features(X.T)).value,
+    "marginals of wide features": lambda X: gq.dpp.marginals(features(jnp.tile(X, 200))).value,
     "marginals of a matrix": lambda X: gq.dpp.marginals(gram(X)).value,
     "a preconditioned solve": lambda X: gq.solve(gq.precondition(features(X), "low_rank"), U).x,
     "inverse_entries": lambda X: gq.inverse_entries(dense(X), 0, 1).value,

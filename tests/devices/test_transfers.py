@@ -109,6 +109,7 @@ def test_the_device_refuses_what_the_host_does():
     for matrix, cause in [
         (np.triu(A), "only one triangle"),
         (A + np.eye(N, k=1), "differ by up to 1"),
+        (np.float32([[4e-38, 2.8e-38], [2e-38, 4e-38]]), "not symmetric"),
         (A * np.where(np.eye(N), np.nan, 1), "NONFINITE"),
     ]:
         with pytest.raises(ValueError, match=cause):

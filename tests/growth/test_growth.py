@@ -102,7 +102,8 @@ def wide_features():
     near = normal(1, 2048) + 1e-2 * normal(12, 2048, seed=2)
     graded = normal(12, 2048) * np.geomspace(1e-3, 1, 12)[:, None]
     equal = np.ones((12, 2048)) * np.linspace(0.3, 1, 12)[:, None]
-    return {"signs": signs * 0.7, "near": near, "graded": graded, "equal": equal}
+    large = 100 * normal(12, 2048)  # whose chances are all near one
+    return {"signs": signs * 0.7, "near": near, "graded": graded, "equal": equal, "large": large}
 
 
 @pytest.mark.rounding
@@ -119,11 +120,15 @@ def test_the_marginals_of_wide_features_are_true(name, dtype):
     assert_tight(bounds, exact, 1e-6 if dtype == np.float64 else 1e-2)
 
 
-def test_wide_features_keep_their_derivatives_and_their_conditions():
+def test_wide_features_keep_their_derivatives_and_their_conditions(monkeypatch):
+    monkeypatch.setattr(limits, "WIDE_FEATURES", 0)
     X = normal(4, 9) / 2
     total = lambda X: gq.dpp.expected_size(gq.feature_operator(X), rtol=1e-12).value
     plain = lambda X: 4 - jnp.trace(jnp.linalg.inv(X @ X.T + jnp.eye(4)))
-    np.testing.assert_allclose(jax.grad(total)(X), jax.grad(plain)(X), atol=1e-6)
+    two_derivatives = lambda f: jax.jit(lambda X: jax.jvp(jax.grad(f), (X,), (X[::-1],)))
+    for rows in (X, X[[0, 0, 1, 2]]):  # the second has no full rank
+        found, exact = (two_derivatives(f)(rows) for f in (total, plain))
+        np.testing.assert_allclose(found, exact, atol=1e-6)
     masks = gq.dpp.sample_exact(KEY, gq.feature_operator(X), 2, include=[1], num_samples=4000).mask
     weights = np.array([np.linalg.det(X[[1, i]] @ X[[1, i]].T) for i in (0, 2, 3)])
     shares = np.asarray(masks).mean(axis=0)[[0, 2, 3]]
@@ -163,11 +168,10 @@ def test_a_sparse_batch_in_chunks_is_reported_as_a_whole():
         gq.bif(GRID, ROWS.T)
 
 
-@pytest.mark.usefixtures("short_chunks")
-def test_a_sparse_batch_is_never_dense_as_a_whole():
-    op, rows = gq.as_operator(GRID), sp.vstack([ROWS] * 30, format="csr")
-    dense_bytes = 8 * 3000 * 36
-    assert peak_bytes(lambda: gq.bif(op, rows, rtol=0.1)) < dense_bytes
+def test_a_sparse_batch_is_never_dense_as_a_whole(monkeypatch):
+    monkeypatch.setattr(limits, "SPARSE_BATCH_ENTRIES", 2**16)
+    op, rows = gq.as_operator(sp.eye_array(2000)), sp.eye_array(2000, format="csr")
+    assert peak_bytes(lambda: gq.bif(op, rows, rtol=0.1)) < 8 * 2000**2 / 10
 
 
 def test_a_large_update_makes_a_new_factor(monkeypatch):

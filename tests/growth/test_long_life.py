@@ -1,6 +1,8 @@
 """A process that runs for weeks: what is dropped is freed, and what is alike shares programs."""
 
+import copy
 import gc
+import pickle
 import weakref
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
@@ -14,7 +16,7 @@ import scipy.sparse as sp
 from helpers import assert_brackets, assert_tight, compilations, exact_form, normal, poisson, spd
 
 import gq_jax as gq
-from benchmarks import soak
+from benchmarks import growth, soak
 from gq_jax._core import limits, programs
 from gq_jax._factor.sparsity import recalled
 
@@ -172,6 +174,76 @@ def test_an_operator_keeps_what_its_function_read_when_it_was_made(mesh):
     state["c"] = 7.0
     assert_tight(gq.bif(op, normal(2, N), mesh=mesh), np.sum(normal(2, N) ** 2, axis=1) / 3, 1e-6)
     assert_tight(gq.bif(operator(function), U), U @ U / 36, 1e-6)
+
+
+class OnHost:
+    def __init__(self, scale):
+        self.matrix = scale * np.eye(N)
+
+    def mv(self, v):
+        return jax.pure_callback(self.matrix.dot, v, v, vmap_method="sequential")
+
+
+def test_a_new_operator_takes_the_callback_that_its_function_now_has():
+    model = OnHost(1.0)
+    first = operator(model.mv)
+    model.matrix = 9 * np.eye(N)
+    for op, scale in ((first, 2), (operator(model.mv), 10)):
+        assert_tight(gq.bif(op, U), U @ U / scale, 1e-6)
+
+
+def test_the_owners_of_callbacks_are_freed():
+    class Owner(OnHost):
+        def mv(self, v):
+            return jax.pure_callback(self.product, v, v, vmap_method="sequential")
+
+        def product(self, v):
+            return self.matrix @ v
+
+    owners = weakref.WeakSet()
+    for scale in range(5):
+        owners.add(owner := Owner(scale))
+        operator(owner.mv)
+    del owner
+    gc.collect()
+    gc.collect()
+    assert len(owners) <= limits.RELEASED_SUBJECTS
+
+
+def test_a_rule_may_close_over_a_leaf_of_its_function():
+    def function(leaves, v):
+        weight, steepness = leaves
+        same = jax.custom_jvp(lambda a: a)
+        same.defjvp(lambda primals, tangents: (primals[0], steepness * tangents[0]))
+        return same(weight) * v
+
+    def form(weight):
+        bound = jax.tree_util.Partial(function, (weight, jnp.array(5.0)))
+        return gq.bif(operator(bound), U).value
+
+    np.testing.assert_allclose(jax.grad(form)(1.0), -5 * U @ U / 4)
+
+
+def looping(scale, v):
+    return jax.lax.fori_loop(0, 2, lambda _, v: scale * v, v)
+
+
+def test_an_operator_that_jit_returned_works_in_a_shard_map(mesh):
+    op = jax.jit(lambda scale: operator(jax.tree_util.Partial(looping, scale)))(np.float64(2))
+    gc.collect()
+    each = jax.sharding.PartitionSpec("devices")
+    forms = jax.shard_map(lambda u: gq.bif(op, u), mesh=mesh, in_specs=each, out_specs=each)
+    vectors = jax.device_put(normal(4, N), jax.NamedSharding(mesh, each))
+    assert_tight(jax.jit(forms)(vectors), np.sum(normal(4, N) ** 2, axis=1) / 5, 1e-6)
+
+
+@pytest.mark.parametrize("again", [copy.deepcopy, lambda op: pickle.loads(pickle.dumps(op))])
+def test_operators_and_posteriors_can_be_copied_and_pickled(again):
+    function = operator(jax.tree_util.Partial(looping, np.full(N, 2.0)))
+    assert_tight(gq.bif(again(function), U), U @ U / 5, 1e-6)
+    assert_tight(gq.bif(again(gq.factor(sp.eye_array(N) * 3.0)), U), U @ U / 3, 1e-6)
+    post = gq.gp.posterior(growth.gaussian, POINTS, noise=0.1)
+    assert again(post).variance(POINTS[0]).value == post.variance(POINTS[0]).value
 
 
 def test_only_so_many_programs_are_kept_and_the_busiest_stay(monkeypatch):

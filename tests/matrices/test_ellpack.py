@@ -34,7 +34,7 @@ def test_an_ellpack_product_is_the_dense_one(shape):
     @jax.jit
     def products(matrix, layout):
         packed = layout.pack(matrix.values, *matrix.pattern)
-        return packed.multiply(block[:, :1]), packed.multiply(block)
+        return packed.multiply(block[:, :1], True), packed.multiply(block, True)
 
     stored = sp.csr_array(dense)
     one, many = products(from_scipy(stored, np.float64), lay_out(stored.indptr))
