@@ -19,7 +19,7 @@ TABLES = {
     "Samples and selections": ("exact", "selection", "large_subsets"),
     "Forms": ("forms", "solvers", "inverse"),
     "Matrices that are only functions": ("functions",),
-    "A kept factor": ("spatial",),
+    "Spatial models": ("spatial",),
     "The choice of method": ("choice",),
     "Gaussian processes and networks": ("variances", "posteriors", "networks"),
     "Growth and scale": ("growth", "scale", "soak"),

@@ -96,7 +96,7 @@ def first_likelihood(side: int, x64: bool) -> float:
     return time_once(lambda: _ours(*field)(LOGS))[0]
 
 
-def likelihoods(suite: Suite) -> Iterator[Row]:
+def spatial_likelihoods(suite: Suite) -> Iterator[Row]:
     """The peer keeps its analysis too, and takes central differences, which give as many digits."""
     side = suite.size(100, 12)
     case = f"Matern field of {side**2:,} nodes"
@@ -206,4 +206,4 @@ def factor_memory(suite: Suite) -> Iterator[Row]:
     yield Row("log-determinant and gradient", f"grid {side:,} x {side:,}", later, note=note)
 
 
-JOBS = (likelihoods, logdets, kept_diagonals, factor_memory)
+JOBS = (spatial_likelihoods, logdets, kept_diagonals, factor_memory)

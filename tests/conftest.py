@@ -2,11 +2,13 @@
 
 Compiling takes nearly all the time, so it is done with few optimisations. With
 GQ_JAX_TEST_OPTIMISED=1 the tests run the very code that users get, in about three times as long.
-`make test-optimised` does that for the tests marked `rounding`.
+`make test-optimised` does that for the tests marked `rounding`. Compiled programs are kept in
+pytest's cache, where the other worker and the next run find them. `--cache-clear` removes them.
 """
 
 import gc
 import os
+import shutil
 from pathlib import Path
 
 import jax
@@ -24,6 +26,26 @@ if not os.environ.get("GQ_JAX_TEST_OPTIMISED"):
         flags.append("--xla_cpu_use_fusion_emitters=false")
     os.environ["XLA_FLAGS"] = " ".join(flags)
 os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")  # the test workers already fill the cores
+
+CACHE_BYTES = 2**30  # a whole run adds about a quarter of this
+
+
+def pytest_configure(config):
+    if not hasattr(config, "cache"):  # as with -p no:cacheprovider
+        return
+    folder = config.cache.mkdir("jax")
+    is_worker = hasattr(config, "workerinput")
+    if not is_worker and sum(file.stat().st_size for file in folder.iterdir()) > CACHE_BYTES:
+        shutil.rmtree(folder)
+    jax.config.update("jax_compilation_cache_dir", str(folder))
+    jax.config.update("jax_persistent_cache_min_compile_time_secs", 0)
+
+
+def pytest_collection_finish():
+    """Tracing makes many objects that live on, and Python would search them all again and again."""
+    gc.collect()
+    gc.freeze()
+    gc.set_threshold(100_000, 20, 100)
 
 
 @pytest.fixture(scope="module")

@@ -238,7 +238,7 @@ def _law(draw: Callable[[Any], Any], kernel: Any, dtype: np.dtype) -> Trial:
         masks = np.asarray(found.mask)
         counts = (masks[:, sets].all(axis=2) & (masks.sum(axis=1) == 3)[:, None]).sum(axis=0)
         expected = len(masks) * chances
-        return _unless(np.abs(counts - expected) <= 5 * np.sqrt(expected) + 1, "the law is wrong")
+        return _unless(np.abs(counts - expected) <= 5 * np.sqrt(expected) + 1, "wrong frequencies")
 
     key = jax.random.key(0)
     plain = lambda L: jax.random.categorical(key, jnp.log(_volumes(L, sets, jnp)), shape=(4000,))

@@ -31,5 +31,5 @@ def require_memory(needed: float, what: str, remedy: str) -> None:
     if needed > 2**26 and needed > (allowed := device_memory()):  # asking takes a little time
         raise ValueError(
             f"{what} would take at least {needed / 2**30:,.1f} GiB, past the limit of "
-            f"{allowed / 2**30:,.1f} GiB, which is all the memory that there is. {remedy}"
+            f"{allowed / 2**30:,.1f} GiB, which is all the memory available. {remedy}"
         )

@@ -43,8 +43,8 @@ def _places(sparsity: Sparsity, entries: tuple) -> np.ndarray:
     if np.any((places < 0) & matters):
         raise ValueError(
             "The matrix has an entry outside the pattern that was analysed. Call gq.factor on a "
-            "matrix that stores every place, if need be as a zero, such as one from "
-            "gq.linear_combination."
+            "matrix that stores every entry that can become nonzero, with explicit zeros if "
+            "necessary. gq.linear_combination makes such a matrix."
         )
     return places
 

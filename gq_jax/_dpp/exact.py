@@ -280,8 +280,8 @@ def _report(drawn: Draw, k: int | None) -> None:
     report(drawn.fault)
     if not drawn.possible.all():
         raise ValueError(
-            "The items of include are linearly dependent to working precision, so no set that "
-            "holds them all has any probability. Include fewer, or add a ridge."
+            "The items of include are linearly dependent to working precision, so every set that "
+            "holds them all has probability zero. Include fewer, or add a ridge."
         )
     sizes = drawn.mask.sum(axis=-1)
     if k is not None and np.any(sizes != k):
@@ -293,7 +293,7 @@ def warn_if_in_doubt(drawn: Draw) -> None:
     """Warn if the open decisions are many beside the sets' sizes, and too many to be chance."""
     if np.sum(drawn.open) > OPEN_SHARE * np.sum(drawn.mask) + 1:
         warn(
-            f"Rounding left decisions open for over {OPEN_SHARE:.0%} of the items drawn, so the "
-            "law is in doubt. Use float64 or add a ridge. With k, lower it, and without, scale the "
-            "kernel down."
+            f"Rounding error could have changed the decision on over {OPEN_SHARE:.0%} of the items "
+            "drawn, so the samples may not follow the DPP. Use float64 or add a ridge. If you gave "
+            "k, lower it. If not, scale the kernel down."
         )

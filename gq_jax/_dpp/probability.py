@@ -61,12 +61,14 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     k = None if k is None else inputs.as_count(k, "k", most=n)
     if matrix.rank is None and not matrix.fits_dense:
         raise ValueError(
-            f"The normaliser of {n:,} items is too large to compute: the limit is "
-            f"{limits.INVERSE_ROWS:,}. For a free size it is log det(L + I), which "
+            f"The normalising constant of a DPP on {n:,} items is too large to compute: the limit "
+            f"is {limits.INVERSE_ROWS:,} items. Without k its logarithm is log det(L + I), which "
             "gq.logdet(key, gq.as_operator(L, ridge=1.0)) gives, with its gradient."
         )
     if matrix.rank is not None and k is not None and op.ridge.ndim:
-        raise ValueError("The normaliser of a k-DPP of features needs a scalar ridge. Pass one.")
+        raise ValueError(
+            "The normalising constant of a k-DPP of features needs a scalar ridge. Pass one."
+        )
     with jax.ensure_compile_time_eval():
         sets = inputs.as_masks_or_lists(mask, n, "mask")
     most = _most_members(sets, n) if k is None else k
@@ -76,8 +78,9 @@ def log_prob(L: Any, mask: Any, k: int | None = None) -> Float[Array, "*batch"]:
     report(status)
     if not is_traced(finite) and not finite:
         raise ValueError(
-            f"The kernel is so large in scale that its rounding in {op.dtype} outweighs the I of "
-            "det(L + I). Scale it down, use float64, or pass features to gq.feature_operator."
+            f"The kernel is so large in scale that its rounding error in {op.dtype} exceeds the "
+            "identity in det(L + I). Scale it down, use float64, or pass features to "
+            "gq.feature_operator."
         )
     return logs
 

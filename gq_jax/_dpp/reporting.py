@@ -13,19 +13,19 @@ from .run import Record
 def refuse_near_rank(record: Record, k: int) -> None:
     if not is_traced(record) and np.any(np.asarray(record.stats.fault) == Status.MAX_STEPS):
         raise ValueError(
-            f"k = {k} is too near the kernel's numerical rank, or above it: the members explain "
-            "so much of the other items that the down-up walk rejects nearly every proposal. "
-            "Lower k, add a ridge, or shorten the kernel's length scale. Very uneven qualities do "
-            "the same, so flatten those."
+            f"k = {k} is too near the kernel's numerical rank, or above it. The other items are "
+            "then almost linearly dependent on the set, so the down-up walk rejects nearly every "
+            "proposal. Lower k, add a ridge, or shorten the kernel's length scale. Very uneven "
+            "qualities have the same effect, so flatten those."
         )
 
 
 def warn_if_unproved(distances: Array, is_full_length: bool) -> None:
     if is_full_length and np.any(np.asarray(distances) > down_up.DISTANCE):
         warn(
-            "Rounding hides the determinant of the first set, so the walk's distance from the law "
-            "is not proved. Use float64, add a ridge, or lower k. If init was given, its "
-            "determinant may be zero."
+            "The determinant of the first set is within rounding error of zero, so the walk's "
+            "distance from the k-DPP is not proved. Use float64, add a ridge, or lower k. If you "
+            "gave init, its items may be linearly dependent."
         )
 
 
@@ -46,7 +46,7 @@ def warn_if_stuck(begun: np.ndarray, record: Record, num_steps: int, k: int | No
 def warn_if_open(counts: Array, num_steps: int) -> None:
     if np.any(np.asarray(counts) > OPEN_SHARE * num_steps):
         warn(
-            f"Over {OPEN_SHARE:.0%} of the moves were left to the best estimate, so the chain's "
-            "law is in doubt. Use float64, add a ridge, raise max_steps, or lower k. If init was "
-            "given, its determinant may be zero."
+            f"The bounds could not decide over {OPEN_SHARE:.0%} of the moves, which were left to "
+            "the best estimate, so the samples may not follow the DPP. Use float64, add a ridge, "
+            "raise max_steps, or lower k. If you gave init, its items may be linearly dependent."
         )

@@ -63,8 +63,8 @@ def as_quality(quality: Any, n: int) -> Any:
         return jnp.broadcast_to(jnp.where(quality < 0, jnp.nan, quality), n)
     if np.any(quality < 0):
         raise ValueError(
-            f"quality must not be negative, but holds {np.nanmin(quality)}, which would count as "
-            "its size. For logits or other scores of either sign, pass np.exp(scores), less a "
-            "constant in the exponent if they are large."
+            f"quality must not be negative, but holds {np.nanmin(quality)}, whose sign the kernel "
+            "would ignore. For logits or other scores of either sign, pass np.exp(scores), or "
+            "np.exp(scores - scores.max()) if they are large."
         )
     return np.broadcast_to(quality, n)

@@ -55,9 +55,9 @@ def as_tolerances(rtol: Any, atol: Any, dtype: np.dtype, narrowed: bool = False)
     if narrowed and dtype == np.float32 and not is_traced(rtol, atol):
         if np.any((rtol < 1e-5) & (atol == 0)):
             warn(
-                "float64 data was cut to float32, which cannot give the tolerance that was asked. "
-                "Call jax.config.update('jax_enable_x64', True) first and pass everything in "
-                "float64, or loosen rtol."
+                "float64 data was cut to float32, because JAX's x64 mode is off, and float32 "
+                "cannot reach this tolerance. Call jax.config.update('jax_enable_x64', True) first "
+                "and pass everything in float64, or loosen rtol."
             )
     return rtol, atol
 

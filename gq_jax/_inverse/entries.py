@@ -119,7 +119,10 @@ def inverse_diagonal(
         ```
     """
     if pseudo and prove:
-        raise ValueError("A pseudo-inverse's bounds are certified, but not proved. Drop prove.")
+        raise ValueError(
+            "prove=True does not work with pseudo=True: a pseudo-inverse's bounds are certified, "
+            "but not proved. Leave prove out."
+        )
     wired = grounded(*wires_of(op)) if pseudo else None
     op = arguments.searched_operator(op) if wired is None else wired[0]
     i = inputs.as_indices(np.arange(op.size) if indices is None else indices, op.size, "indices")

@@ -49,8 +49,8 @@ def require_enabled(dtype: DTypeLike) -> None:
     """Refuse something of float64 that cannot follow when x64 is switched off."""
     if dtype == np.float64 and not inputs.x64_is_on():
         raise ValueError(
-            "This was made in float64, and x64 is now off. Make it again, or use it under "
-            "`with jax.enable_x64(True)`."
+            "This operator or posterior was made in float64, and x64 is now off. Make it again, "
+            "or use it under `with jax.enable_x64(True)`."
         )
 
 

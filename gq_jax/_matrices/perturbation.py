@@ -66,7 +66,7 @@ def warn_if_inexact(credible: ArrayLike | None) -> bool:
     """Warn, and say so, if a kernel's values are seen here to be too inexact for any bounds."""
     if failed := _failed(credible):
         warn(
-            "Rounding moves the kernel's values by over a thousandth, so the bounds are not "
+            "The kernel's values have a rounding error of over 0.1%, so the bounds are not "
             "certified. If the points lie far from zero, as timestamps do, subtract a common "
             "origin from all of them first, in NumPy. Otherwise, as for a periodic kernel over "
             "many periods, call jax.config.update('jax_enable_x64', True) and pass float64 "

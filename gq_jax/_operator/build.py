@@ -166,8 +166,8 @@ def _warn_of_lost_ridge(op: Operator) -> None:
     if half is not None:
         wider = ", form the matrix in float32, or pass embeddings to gq.feature_operator."
     warn(
-        f"The ridge is lost in the {half or op.dtype} rounding of the matrix's entries, "
-        "which may leave it indefinite, so the bounds are not certified. "
+        f"The ridge is lost in the {half or op.dtype} rounding error of the matrix's entries. "
+        "The matrix may therefore be indefinite, and the bounds are not certified. "
         f"Raise the ridge above {enough:.1g}{wider}"
     )
 

@@ -39,7 +39,7 @@ def with_given(source: Operator, kind: Any, lambda_min: Any, lambda_max: Any) ->
     try:
         inverse = jax.lax.stop_gradient(_as_inverse(kind, op))
     except ValueError as error:
-        raise ValueError(f"The preconditioner M^-1 is unfit. {error}") from None
+        raise ValueError(f"The preconditioner M^-1 cannot be used. {error}") from None
     if lambda_min is not None:
         spectrum = product_spectrum(op.spectrum, inverse.spectrum)
         spectrum = spectrum._replace(floor=Floor.given(round_towards(lambda_min, op.dtype, -1)))

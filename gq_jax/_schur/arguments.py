@@ -42,6 +42,6 @@ def as_uniforms(backend: Backend, uniforms: Any, count: int) -> Array:
 def rank_error(k: int, rank: int) -> ValueError:
     """The error for a set size that the kernel cannot give."""
     return ValueError(
-        f"k = {k} is above the kernel's rank, which is {rank} to working precision: rounding "
-        "hides whatever lies beyond. Lower k, add a ridge, or use float64."
+        f"k = {k} is above the kernel's rank, which is {rank} to working precision: its other "
+        "eigenvalues are within rounding error of zero. Lower k, add a ridge, or use float64."
     )

@@ -207,8 +207,8 @@ def _compiled(
 def _warn_if_in_doubt(doubtful: Any, k: int) -> None:
     if not is_traced(doubtful) and int(doubtful) > OPEN_SHARE * k + 1:
         warn(
-            f"Over {OPEN_SHARE:.0%} of the picks were left to the best estimate, with gains that "
-            "are known only roughly, so they may not be the greedy ones. Use float64, add a ridge, "
+            f"The bounds could not decide over {OPEN_SHARE:.0%} of the picks, which were left to "
+            "the best estimate, so they may not be the greedy ones. Use float64, add a ridge, "
             "raise max_steps, or lower k."
         )
 

@@ -163,7 +163,7 @@ def test_one_huge_float32_item_hides_none_of_the_small_ones():
 
 
 def test_a_law_that_float32_cannot_settle_warns():
-    with pytest.warns(gq.AccuracyWarning, match="law is in doubt"):
+    with pytest.warns(gq.AccuracyWarning, match="may not follow the DPP"):
         sample_exact(KEY, single(1e7 * LOW_RANK), num_samples=DRAWS)
 
 

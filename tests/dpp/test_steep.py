@@ -63,10 +63,10 @@ def test_many_eigenvalues_that_are_taken_for_rounding_are_counted(kind):
     assert (
         abs(np.mean(np.asarray(drawn.mask)[:, 0]) - pairs[0].sum() / pairs.sum()) < 0.05 + doubted
     )
-    assert doubted < 0.05 or "law is in doubt" in str(caught[0].message)
+    assert doubted < 0.05 or "may not follow the DPP" in str(caught[0].message)
 
 
-@pytest.mark.filterwarnings("ignore:Rounding left decisions open")
+@pytest.mark.filterwarnings("ignore:Rounding error could have changed the decision")
 @pytest.mark.parametrize("seed", range(8))
 def test_heavy_near_duplicates_that_float32_cannot_tell_apart_are_counted(seed):
     rows = normal(8, 6, seed=seed)

@@ -121,10 +121,14 @@ def test_bounds_hold_and_close_at_any_scale(dtype):
 
 def test_a_form_beyond_the_range_of_float32_is_still_bracketed():
     matrix = spd(N, 10, dtype=np.float32)
-    for scale in np.float32([1e-30, 1e30]):
-        vectors = scale * awkward_vectors(matrix)[0]
+    limits = np.finfo(np.float32)
+    for scale, ends in ((1e-30, (0, limits.tiny)), (1e30, (limits.max, np.inf))):
+        vectors = np.float32(scale) * awkward_vectors(matrix)[0]
         bounds = gq.bif(matrix, vectors, rtol=RTOLS, throw=False)
         assert_brackets(bounds, exact_form(matrix, vectors))
+        # No normal float32 numbers bracket these forms more closely.
+        assert np.all(bounds.lower == ends[0]) and np.all(bounds.upper == ends[1])
+        assert np.all(bounds.status == gq.Status.PRECISION_LIMIT)
 
 
 @both_precisions

@@ -7,6 +7,7 @@ import scipy.sparse as sp
 from helpers import (
     assert_brackets,
     assert_interval_is_true_and_useful,
+    assert_tight,
     exact_form,
     normal,
     poisson,
@@ -41,8 +42,10 @@ def test_the_interval_of_a_constant_matrix_is_found_while_tracing():
 def test_a_slight_asymmetry_leaves_the_bounds_true():
     matrix = DENSE + 1e-11 * np.triu(DENSE, 1)
     traced = jax.jit(gq.as_operator)(matrix)
-    for op in (traced, gq.as_operator(lambda v: matrix @ v, lambda_min=0.3, size=N)):
-        assert_brackets(gq.bif(op, U, rtol=0.0, throw=False), exact_form(matrix, U))
+    function = gq.as_operator(lambda v: matrix @ v, lambda_min=0.3, size=N)
+    # A stored matrix is made symmetric. A function's bounds widen with its asymmetry.
+    for op, width in ((traced, 1e-13), (function, 1e-8)):
+        assert_tight(gq.bif(op, U, rtol=0.0, throw=False), exact_form(matrix, U), width)
 
 
 def test_faults_in_a_traced_matrix_show_in_the_status():
