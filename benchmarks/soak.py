@@ -107,16 +107,20 @@ def soak(requests: int, looks: int, novel_every: int) -> list[Look]:
 
 
 def long_life(suite: Suite) -> Iterator[Row]:
-    """Each row is the mean time of a request since the last."""
+    """Each row is the mean time of a request since the last. The last two must be level."""
     if not MAPS.exists():
         return
     before = Look(0, 0.0, 0, 0, 0)
-    for look in peak_memory(soak, *suite.size((2000, 5, 5), (5, 1, 5))).result:
+    looks = peak_memory(soak, *suite.size((2000, 5, 5), (5, 1, 5))).result
+    for look in looks:
         each = (look.seconds - before.seconds) / (look.requests - before.requests)
         note = f"{look.resident_bytes / 1e6:,.0f} MB resident, {look.maps:,} memory maps"
         note += f", {look.array_bytes:,} bytes of arrays"
         yield Row("a long life", f"after {look.requests:,} requests", each, note=note)
         before = look
+    if not suite.quick:
+        require_close(looks[-1].maps, looks[-2].maps, 0.03, "the memory maps at the end")
+        require_close(looks[-1].resident_bytes, looks[-2].resident_bytes, 0.03, "the last memory")
 
 
 JOBS = (long_life,)

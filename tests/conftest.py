@@ -57,7 +57,7 @@ def mesh():
 def _release_programs():
     """Each compiled program holds mappings of memory, and Linux allows a process only 65,530."""
     maps = Path("/proc/self/maps")
-    if not maps.exists() or maps.read_text().count("\n") > 15_000:
+    if not maps.exists() or maps.read_text().count("\n") > 30_000:
         jax.clear_caches()
         gc.collect()
 

@@ -13,7 +13,7 @@ PROBES = 2**24  # a trace keeps every probe's key and bounds
 JACOBI_ROWS = 4096  # the rules for f(A) take the eigenvectors of a matrix of this size
 
 # What a process keeps for later calls.
-COMPILED_PROGRAMS = 192  # each takes up to about 150 of the 65,530 memory maps that Linux allows
+COMPILED_PROGRAMS = 96  # each takes up to about 400 of the 65,530 memory maps that Linux allows
 TRACED_PROGRAMS = 1024  # parts of those, and of the caller's programs, which take only memory
 KEPT_FUNCTIONS = 32  # functions that outlive their operators, and whose programs stay meanwhile
 RELEASED_SUBJECTS = 2  # dropped functions whose programs wait for a new one that computes the same
