@@ -17,6 +17,7 @@ from .harness import Row, peak_memory
 from .suite import Suite, require_close
 
 MAPS = Path("/proc/self/maps")
+SIZES = 399  # of the requests that need a new program. After so many, the sizes come round again
 
 
 class Look(NamedTuple):
@@ -75,7 +76,7 @@ def _request(number: int, novel_every: int) -> None:
     rng = np.random.default_rng(number)
     turn, place = divmod(number, novel_every)
     if place == 0:
-        n = 30 + turn
+        n = 30 + turn % SIZES
         novel = (
             lambda: _function(rng, n, rng.uniform(1, 2)),
             lambda: _entries(rng, n),
@@ -107,11 +108,15 @@ def soak(requests: int, looks: int, novel_every: int) -> list[Look]:
 
 
 def long_life(suite: Suite) -> Iterator[Row]:
-    """Each row is the mean time of a request since the last. The last two must be level."""
+    """Each row is the mean time of a request since the last.
+
+    JAX keeps its traces of `jax.numpy` functions for every new size. So the maps must be level
+    while sizes are still new, and the memory once they recur, as they do in the last row.
+    """
     if not MAPS.exists():
         return
     before = Look(0, 0.0, 0, 0, 0)
-    looks = peak_memory(soak, *suite.size((2000, 5, 5), (5, 1, 5))).result
+    looks = peak_memory(soak, *suite.size((2400, 6, 5), (5, 1, 5))).result
     for look in looks:
         each = (look.seconds - before.seconds) / (look.requests - before.requests)
         note = f"{look.resident_bytes / 1e6:,.0f} MB resident, {look.maps:,} memory maps"
@@ -119,7 +124,7 @@ def long_life(suite: Suite) -> Iterator[Row]:
         yield Row("a long life", f"after {look.requests:,} requests", each, note=note)
         before = look
     if not suite.quick:
-        require_close(looks[-1].maps, looks[-2].maps, 0.03, "the memory maps at the end")
+        require_close(looks[-1].maps, looks[-3].maps, 0.03, "the last memory maps")
         require_close(looks[-1].resident_bytes, looks[-2].resident_bytes, 0.03, "the last memory")
 
 
