@@ -155,9 +155,8 @@ def _from_function(rows: Callable[[int, int], Any], n: int, mesh: Mesh) -> Shard
     indptrs = {}
     for place in places:
         block = blocks.pop(place, scipy.sparse.csr_array((1, n)))
-        indptr = np.append(padded_rows(block.indptr, height + 1, block.nnz), entries).astype(
-            np.int32
-        )
+        starts = padded_rows(block.indptr, height + 1, block.nnz)
+        indptr = np.concatenate([starts, [entries]], dtype=np.int32)
         row = np.repeat(np.arange(height + 1, dtype=np.int32), np.diff(indptr))
         columns = padded_rows(block.indices.astype(np.int32, copy=False), entries, 0)
         values[place] = _put(mesh, place, padded_rows(block.data.astype(dtype), entries, 0))
