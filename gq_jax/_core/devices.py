@@ -68,7 +68,11 @@ def _concrete_arrays(*trees: Any) -> list[Any]:
 
 
 def _device_of(arrays: list[Any]) -> Any:
-    """That of a committed array, or else the caller's default, or else that of the largest."""
+    """The device on which to work with these arrays.
+
+    A committed array decides it. Failing that, the caller's default device does, and failing that,
+    the largest array. With none of these it is None.
+    """
     committed = [array for array in arrays if array.committed]
     if not committed and (_set_by_caller() or not arrays):
         return _set_by_caller()

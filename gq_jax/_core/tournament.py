@@ -85,5 +85,5 @@ Tournament = Tree | Row
 
 
 def tournament(keys: Float[Array, " n"], *, as_tree: bool) -> Tournament:
-    """One over some keys. A key of minus infinity takes no part."""
+    """A tree over the keys, or their plain row. A key of minus infinity takes no part."""
     return Tree.over(keys) if as_tree else Row(keys)

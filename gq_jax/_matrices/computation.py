@@ -81,7 +81,7 @@ class Computation(Subject):
         return _evaluate(traced, (*constants, *own))
 
     def _unchanged_source(self) -> Source | None:
-        """A function that still computes this, whatever it reads may have become."""
+        """A function that, traced again now, still gives this program, or None."""
         for source in self.live_sources():
             if fingerprint_of(source.traced(), source.skeleton).outline == self.fingerprint.outline:
                 return source
@@ -93,7 +93,7 @@ _callers_leases: dict[Hashable, tuple[Lease, list[weakref.ref[Any]]]] = {}
 
 
 def computation_of(source: Source, traced: Any) -> Computation:
-    """That of a function with this program. It is an earlier one if that computes the same."""
+    """The computation of a traced function, shared with any earlier one that computes the same."""
     fingerprint = fingerprint_of(traced, source.skeleton)
     computation = _computations.get(fingerprint)
     if computation is None:
