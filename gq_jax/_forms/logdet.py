@@ -238,13 +238,14 @@ def _log_forms_together(
     """The forms for each ridge, along a first axis."""
     run = Lanczos.of(_logarithm_of(anchor))
     offsets = jax.vmap(lambda ridge: ridge.above(anchor))(ridges)
+    offsets = jnp.where(ridges.spectrum.status == code(Status.OK), offsets, 0)
 
     def of_chunk(some: FormBatch) -> FormInterval:
-        raised = jnp.maximum(offsets, 0)
-        return integrate_raised(run, some.vectors.T, some.rtol, some.atol, max_steps, raised)
+        options = (some.rtol, some.atol, max_steps)
+        return integrate_raised(run, some.vectors.T, *options, offsets, ridges.spectrum.lower)
 
     found = jax.tree.map(jnp.transpose, in_chunks(of_chunk, forms, anchor.matrix.width))
-    # A ridge under the anchor's is lost in rounding, or has a fault.
+    # A ridge under the anchor's is lost in rounding, so it has a value but no bounds.
     fault = ridges.spectrum.status[:, None]
     lost = (offsets < 0)[:, None] | (fault != code(Status.OK))
     status = jnp.maximum(jnp.maximum(found.status, fault), code(Status.PRECISION_LIMIT))

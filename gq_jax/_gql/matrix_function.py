@@ -328,22 +328,35 @@ def integrate(
 
 
 def integrate_raised(
-    run: Lanczos, columns: Columns, rtol: Array, atol: Array, max_steps: int, offsets: Array
+    run: Lanczos,
+    columns: Columns,
+    rtol: Array,
+    atol: Array,
+    max_steps: int,
+    offsets: Array,
+    floors: Array,
 ) -> FormInterval:
     """Bounds for the matrix plus each offset times the identity, along a second axis.
 
     One run serves them all, and so does one eigendecomposition of its Jacobi matrix. That run goes
     on as the matrix itself needs, which for the logarithm is longer than any raised one does.
+
+    A negative offset gets only a value, from the right rule, and its bounds mean nothing. No node
+    of that rule may fall under its entry of `floors`, the least eigenvalue with that offset.
     """
     own, jacobi, _ = integrate(run, columns, rtol, atol, max_steps)
     _, _, first, scaled = _start(run, columns, max_steps)
     nodes = run.scaling.nodes
 
-    def raised(offset: Array) -> FormInterval:
-        error = nodes.backward_error + 4 * epsilon(offset) * offset / run.unit
+    def raised(offset: Array, floor: Array) -> FormInterval:
+        rounding = 4 * epsilon(offset) * jnp.abs(offset)
+        error = nodes.backward_error + rounding / run.unit
         scaling = run.scaling._replace(nodes=nodes._replace(backward_error=error))
-        moved = run._replace(fA=run.fA._replace(shift=run.fA.shift - offset), scaling=scaling)
-        found = scaled(_tighten(moved, first, jacobi, jacobi.steps > 0))
+        least_node = (jnp.maximum(floor, rounding) - offset) / run.unit
+        left_node = jnp.where(offset < 0, least_node, run.left_node)
+        moved = Lanczos(run.fA._replace(shift=run.fA.shift - offset), scaling, left_node, run.unit)
+        rows = jacobi._replace(left_holds=jacobi.left_holds & (offset >= 0))
+        found = scaled(_tighten(moved, first, rows, jacobi.steps > 0))
         # A run that met its tolerance, or could not, was not cut short.
         ended = own.status != code(Status.MAX_STEPS)
         status = first_fault(found.status, ended, Status.PRECISION_LIMIT)
@@ -351,7 +364,7 @@ def integrate_raised(
         settled = within_tolerance(found.lower, found.upper, rtol, atol)
         return found._replace(status=final_status(status, settled))
 
-    return jax.vmap(raised, out_axes=1)(offsets)
+    return jax.vmap(raised, out_axes=1)(offsets, floors)
 
 
 def lanczos_sums(

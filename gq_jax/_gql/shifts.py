@@ -90,9 +90,12 @@ def _anchor(op: Operator, ridges: Ridge) -> Operator:
     ridge, spectrum = jax.tree.map(lambda leaf: leaf[least], ridges)
     op = Ridge(ridge, spectrum).on(op)
     doubt = jnp.where(spectrum.floor.known, 0, 2.01 * depth_under_zero(op))
-    lift = jnp.maximum(4 * epsilon(op) * spectrum.backward_error, doubt) - spectrum.lower
+    clear_of = lambda op: jnp.maximum(4 * epsilon(op) * op.spectrum.backward_error, doubt)
+    is_lost = spectrum.lower < clear_of(op)
+    # Any shift adds rounding of its own, which the lifted ridge must clear too.
+    lift = clear_of(shifted(op, 0 * doubt)) - spectrum.lower
     lifted = Ridge.of(shifted(op, lift))
-    return jax.tree.map(partial(jnp.where, lift > 0), lifted, Ridge.of(op)).on(op)
+    return jax.tree.map(partial(jnp.where, is_lost), lifted, Ridge.of(op)).on(op)
 
 
 @jit

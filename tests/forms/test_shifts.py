@@ -78,6 +78,21 @@ def test_bounds_hold_at_the_limit_of_rounding_and_a_lost_shift_spoils_no_other(d
         assert found.status.max() == gq.Status.PRECISION_LIMIT
 
 
+@pytest.mark.rounding
+def test_log_determinants_for_shifts_that_are_lost_in_rounding():
+    """The matrix is diagonal, so a probe of signs has no sampling error."""
+    spectrum = np.r_[3e6 / np.arange(1, 21) ** 5, np.zeros(480)].astype(np.float32)
+    with pytest.warns(gq.AccuracyWarning, match="ridge is lost"):
+        op = gq.as_operator(lambda v: spectrum * v, ridge=1.0, like=spectrum)
+    ridges = np.array([1.0, 3.0, 10.0, 300.0, 1000.0])
+    exact = np.log(spectrum + ridges[:, None]).sum(axis=1)
+    found = gq.logdet(KEY, op, shifts=ridges - 1, num_probes=2, method="gql", throw=False)
+    error, allowed = np.abs(np.float64(found.value) - exact), np.float64(found.quadrature_error)
+    assert np.all(error <= allowed) and np.isinf(allowed[0])
+    assert np.all(allowed[-2:] < 50), "a lost shift must leave the others' bounds"
+    assert np.all(error < 250), "lost shifts must not all take the value of one larger shift"
+
+
 def test_two_vectors_a_sparse_matrix_and_a_ridge_for_each_row():
     A, ridge = sp.csr_array(poisson(8)[:N, :N]), np.linspace(0.1, 2, N)
     op = gq.precondition(gq.as_operator(A, ridge=ridge), "jacobi")
