@@ -15,7 +15,7 @@ from .. import _inputs as inputs
 from .._core import limits
 from .._core.control import only_if
 from .._core.devices import on_their_device
-from .._core.host import as_arrays, is_traced, numpy_unless_traced
+from .._core.host import as_arrays, is_traced, numpy_unless_traced, under_jit
 from .._core.padding import cropped, padded, padded_rows
 from .._core.programs import jit
 from .._core.progress import ticket_for
@@ -142,6 +142,12 @@ def greedy(
             f"k = {wanted} is above the number of candidates that are not already chosen, which is "
             f"{available}. Lower k, allow more candidates, or pass allow_fewer=True."
         )
+    most = _most_picks(L)
+    if wanted > most and not may_stop and not is_traced(allowed):
+        raise ValueError(
+            f"k = {wanted} is above the kernel's rank, which is {most} at most, the number of "
+            "features. Lower k, add a ridge, or pass allow_fewer=True."
+        )
     k = min(wanted, available)
     draws = _draws(key, sample_size, epsilon, k, available)
     with ticket_for(k, progress, "pick", L, allowed, draws, stop_early) as ticket:
@@ -158,6 +164,13 @@ def greedy(
             result, doubtful = _compiled(kernel, request, k, given, mutual, bool(allow_fewer))
     _warn_if_in_doubt(doubtful, k)
     return _filled_up(result, wanted)
+
+
+def _most_picks(L: Any) -> float:
+    """The number of features, if they alone make the kernel. It is known without any work."""
+    if not isinstance(L, Operator) or L.matrix.rank is None or is_traced(L) or under_jit():
+        return math.inf
+    return math.inf if np.asarray(L.ridge).any() else L.matrix.rank
 
 
 def _compiled(

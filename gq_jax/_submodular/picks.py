@@ -14,7 +14,7 @@ from .._schur.compare import Decision, Statistics
 
 T = TypeVar("T")
 
-CLOSE_GAINS = 1e-3  # nats: an open round whose gain is known this well can have lost little
+CLOSE_GAINS = 0.01  # nats: an open round whose gain is known this well can have lost about 1%
 
 
 class Request(NamedTuple):

@@ -1,6 +1,7 @@
 """Greedy selection makes the picks of a dense solve, from a kept factor and from bounds alone."""
 
 import contextlib
+import itertools
 import re
 
 import jax
@@ -206,6 +207,28 @@ def test_k_above_the_rank_is_an_error_and_an_early_stop_is_not(kind):
         greedy(op, K)
     picks = greedy(op, K, stop_early=True).indices
     np.testing.assert_array_equal(picks, [*range(54, 11, -6), -1, -1, -1, -1])
+
+
+def test_more_picks_than_features_are_refused_before_any_work():
+    op = gq.feature_operator(normal(N, 5))
+    with compilations() as compiled, pytest.raises(ValueError, match="which is 5 at most"):
+        greedy(op, 6)
+    assert not compiled
+    assert np.sum(np.asarray(greedy(op, 6, allow_fewer=True).indices) >= 0) == 5
+    assert greedy(gq.feature_operator(normal(N, 5), ridge=0.1), 6).mask.sum() == 6
+
+
+def test_near_ties_among_many_embeddings_in_float32_cost_little_and_give_no_warning():
+    X = (normal(20_000, 256) / np.arange(1, 257) ** 0.5).astype(np.float32)
+    X /= np.linalg.norm(X, axis=1, keepdims=True)
+    found = greedy(gq.feature_operator(X), 120, chosen=[0])
+    assert found.open_decisions > 10
+    rest = X.astype(float)
+    for before, pick in itertools.pairwise([0, *found.indices.tolist()]):
+        unit = rest[before] / np.linalg.norm(rest[before])
+        rest -= np.outer(rest @ unit, unit)
+        variances = np.vecdot(rest, rest)
+        assert variances[pick] > 0.99 * variances.max()
 
 
 @pytest.mark.parametrize("objective", OBJECTIVES)
