@@ -1,5 +1,7 @@
 """What JAX and NetworkX lead their users to expect."""
 
+import warnings
+
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -142,3 +144,12 @@ def test_rbg_keys_give_the_same_chains_on_a_mesh(mesh):
     alone = draw(0)
     np.testing.assert_array_equal(draw(0, mesh=mesh).sizes, alone.sizes)
     assert not np.array_equal(draw(1).sizes, alone.sizes)
+
+
+def test_a_loop_that_falls_short_in_a_changing_number_of_cases_is_warned_once():
+    op = gq.as_operator(np.diag(np.arange(1.0, 9.0)))
+    with warnings.catch_warnings(record=True, action="default") as said:
+        for zeros in (1, 2, 3):
+            vectors = np.ones((4, 8)) * (np.arange(4) >= zeros)[:, None]
+            assert np.count_nonzero(gq.bif(op, vectors, max_steps=1).status) == 4 - zeros
+    assert len(said) == 1 and "MAX_STEPS in some of 4 cases" in str(said[0].message)

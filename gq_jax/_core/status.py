@@ -128,10 +128,14 @@ def report(
     if not codes.any():
         return
     worst = Status(int(codes.max()))
-    where = f" in {int((codes == worst).sum())} of {codes.size} cases" if codes.size > 1 else ""
+    count = int((codes == worst).sum())
+    is_fault = worst >= Status.BAD_SPECTRUM
+    # Python shows a warning again whenever its text differs, so a count would flood a loop.
+    share = count if is_fault else "all" if count == codes.size else "some"
+    where = f" in {share} of {codes.size} cases" if codes.size > 1 else ""
     cause = f"{worst.name}{where}: {_CAUSES[worst]}"
     remedy = (REMEDIES | (remedies or {}))[worst]
-    if worst >= Status.BAD_SPECTRUM:
+    if is_fault:
         raise ValueError(f"{cause} {remedy}")
     certified = getattr(result, "bounds", result).certified
     holds = not isinstance(certified, jax.core.Tracer) and _on_host(certified).all()

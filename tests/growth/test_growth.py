@@ -161,7 +161,7 @@ def test_a_sparse_batch_in_chunks_gives_each_form_its_own_options():
 
 @pytest.mark.usefixtures("short_chunks")
 def test_a_sparse_batch_in_chunks_is_reported_as_a_whole():
-    with pytest.warns(gq.AccuracyWarning, match=r"MAX_STEPS in \d+ of 100 cases") as said:
+    with pytest.warns(gq.AccuracyWarning, match="MAX_STEPS in (some|all) of 100 cases") as said:
         gq.bif(GRID, ROWS, max_steps=1)
     assert len(said) == 1
     with pytest.raises(ValueError, match=r"\(36, 100\).*pass u.T"):
