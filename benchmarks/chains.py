@@ -74,19 +74,12 @@ def paper_table(suite: Suite) -> Iterator[Row]:
         paper, paper_k = SPEED_UPS[name]
         start, steps = random_third(op.size), suite.size(min(op.size, 20_000), 200)
         steps = min(steps, 2000) if matrix.nnz > 2e6 else steps
-        later = np.asarray(gq.dpp.replay(op, start, *random_moves(start, 2 * op.size, False)).mask)
-        for job, mask, swaps, printed in (
-            ("DPP step", start, False, paper),
-            ("DPP step after 2n", later, False, None),
-            ("k-DPP step", start, True, paper_k),
-        ):
-            ours, factored, numba, result = per_step(suite, matrix, op, mask, swaps, steps)
-            note = f"{factored.seconds_per_step / ours:,.0f} without slicing"
-            note += f"; paper {printed}" if printed else ""
+        for job, swaps, printed in (("DPP step", False, paper), ("k-DPP step", True, paper_k)):
+            ours, factored, numba, result = per_step(suite, matrix, op, start, swaps, steps)
+            note = f"the paper's {printed:,}; {factored.seconds_per_step / ours:,.0f} without "
+            note += f"slicing; {numba / ours:.2g} against Numba"
             note += f"; {result.open_decisions} open" if result.open_decisions else ""
             yield Row(job, name, ours, "CHOLMOD", factored.total_seconds_per_step, note)
-            if printed:
-                yield Row(job, name, ours, "Numba", numba)
 
 
 def density_sweep(suite: Suite) -> Iterator[Row]:
@@ -168,6 +161,3 @@ def looking_ahead(suite: Suite) -> Iterator[Row]:
             f"{count:.2f} products per step against {singly:.2f}: {singly / count:.1f} times fewer"
         )
         yield Row("look-ahead, with compiling", name, seconds / len(moves), note=note)
-
-
-JOBS = (paper_table, density_sweep, grids, against_dppy, looking_ahead)

@@ -145,6 +145,3 @@ def posterior_under_jit(suite: Suite) -> Iterator[Row]:
         require_close(traced.result.value, eager.result.value, 2 * RTOL, name)
         title = f"{queries:,} variances, all under jit"
         yield Row(title, f"{name}, n = {n:,}", traced.seconds, "outside jit", eager.seconds)
-
-
-JOBS = (default_method, posterior_under_jit)

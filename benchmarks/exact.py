@@ -11,12 +11,11 @@ from scipy.spatial.distance import cdist
 
 import gq_jax as gq
 from gq_jax._dpp.moves import random_odds
-from gq_jax._dpp.start import default_num_steps
 
 from . import data
 from .chains import KEY
 from .harness import Row, Timing, format_seconds, peak_memory, time_once
-from .peers import dense, sweep
+from .peers import sweep
 from .suite import Suite, require_close, require_same
 
 
@@ -25,8 +24,8 @@ def _cold(timing: Timing) -> str:
 
 
 def sparse_samples(suite: Suite) -> Iterator[Row]:
-    """One sample of each of the paper's matrices. Numba takes the same random numbers."""
-    for name in suite.names(*data.NAMES):
+    """A very sparse kernel and a fuller one. Numba takes the same random numbers."""
+    for name in suite.names("hep", "wine"):
         matrix, op = suite.kernel(name)
         ours = suite.time(lambda op=op: gq.dpp.sample_exact(KEY, op))
         order = np.argsort(-np.diff(op.matrix.pattern.indptr), stable=True)
@@ -35,13 +34,6 @@ def sparse_samples(suite: Suite) -> Iterator[Row]:
         theirs = suite.time(lambda draw=draw, given=(order, odds): draw(*given))
         require_same(ours.result.mask, theirs.result, f"the sweep of {name}")
         yield Row("one exact sample", name, ours.seconds, "Numba", theirs.seconds, _cold(ours))
-
-        k, keys = suite.size(100, 10), jax.random.split(KEY, suite.size(8, 1))
-        ours = suite.time(lambda a=(op, k), b=keys: [gq.dpp.sample_exact(key, *a) for key in b])
-        steps = default_num_steps(op.size, k)
-        chain = suite.time(lambda a=(op, k, steps): gq.dpp.sample(KEY, *a)).seconds
-        peer, note = f"a chain of {steps:,} steps", f"the mean of {len(keys)} keys"
-        yield Row(f"an exact sample of {k}", name, ours.seconds / len(keys), peer, chain, note)
 
 
 def grid_sample(side: int) -> tuple[float, float, float]:
@@ -103,15 +95,7 @@ def greedy_features(X: Any, quality: Any, k: int) -> Any:
 def reranking(suite: Suite) -> Iterator[Row]:
     """Many short lists of embeddings with relevance scores."""
     lists = embeddings(suite.size(1000, 4), 200, 64)
-    case, batched = (
-        f"{len(lists[0]):,} lists of 200, k = 10",
-        jax.vmap(lambda *a: greedy_features(*a, 10)),
-    )
-    ours = suite.time(lambda run=jax.jit(batched): run(*lists))
-    theirs = suite.time(lambda: [dense.greedy_features(*a, 10) for a in zip(*lists, strict=True)])
-    require_same(ours.result, theirs.result, "greedy under vmap")
-    yield Row("greedy, by vmap", case, ours.seconds, "a NumPy loop", theirs.seconds, _cold(ours))
-
+    case = f"{len(lists[0]):,} lists of 200, k = 10"
     keys, roots = jax.random.split(KEY, len(lists[0])), lists[0] * lists[1][..., None]
     draw = lambda key, X, q: gq.dpp.sample_exact(key, gq.feature_operator(X, quality=q), 10).indices
     ours = suite.time(lambda run=jax.jit(jax.vmap(draw)): run(keys, *lists))
@@ -120,6 +104,3 @@ def reranking(suite: Suite) -> Iterator[Row]:
     )
     require_same(np.sum(ours.result >= 0), np.size(theirs), "the samples' sizes")
     yield Row("exact samples, by vmap", case, ours.seconds, "a DPPy loop", seconds, _cold(ours))
-
-
-JOBS = (sparse_samples, grid_samples, dense_samples, reranking)

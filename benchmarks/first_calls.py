@@ -92,6 +92,3 @@ def padding(suite: Suite) -> Iterator[Row]:
             yield Row(
                 f"{name}, warm", f"{n:,} rows", ours.seconds / 20, "no padding", plain.seconds / 20
             )
-
-
-JOBS = (first_calls, padding)

@@ -47,40 +47,31 @@ def dense_cholesky(matrix: np.ndarray, vectors: np.ndarray) -> np.ndarray:
     return np.sum(scipy.linalg.solve_triangular(factor, vectors.T, lower=True) ** 2, axis=0)
 
 
-def _one_matrix(suite: Suite, name: str) -> Iterator[Row]:
+def sparse_batch(suite: Suite) -> Iterator[Row]:
+    """Random vectors on a graph whose factor is costly."""
+    name = "epinions"
     (matrix, op), rng = suite.kernel(name), np.random.default_rng(0)
     host = rng.standard_normal((64, op.size))
     vectors, (exact, steps) = jnp.asarray(host), exact_and_steps(op, host)
     job, ours = "64 forms to 1e-6", suite.time(lambda: gq.bif(op, vectors, rtol=RTOL))
     require_close(ours.result.value, exact, RTOL, job)
     peer, theirs, note = fastest_peer(matrix, host, exact, steps)
+    factored, values = time_once(lambda: cholmod.forms(matrix, host))
+    require_close(values, exact, RTOL, "CHOLMOD")
+    note += f", CHOLMOD {format_seconds(factored)}"
     note += f"; {ours.result.steps.mean():.0f} steps against {steps.mean():.0f}"
     yield Row(job, name, ours.seconds, peer, theirs, note)
-    mapped = jax.jit(jax.vmap(lambda op, u: gq.bif(op, u, rtol=RTOL), (None, 0)))
-    seconds = suite.time(lambda: mapped(op, vectors)).seconds
-    yield Row("the same by vmap", name, seconds, "the batched call", ours.seconds)
-    if op.size < 80_000:
-        seconds, values = time_once(lambda: cholmod.forms(matrix, host))
-        require_close(values, exact, RTOL, "CHOLMOD")
-        yield Row(job, name, ours.seconds, "CHOLMOD", seconds)
-
-    one = suite.time(lambda u=vectors[0]: gq.bif(op, u, rtol=RTOL)).seconds
-    scipy_seconds = suite.time(iterative.scipy_cg(matrix, host[:1], steps[:1])).seconds
-    yield Row("one form to 1e-6", name, one, "SciPy CG", scipy_seconds)
 
     count = suite.size(1000, 100)
     which = np.arange(count) % 64
     many, thresholds = vectors[which], exact[which] * 2 ** rng.uniform(-1, 1, count)
     asked = suite.time(lambda: gq.compare(op, many, thresholds))
     require_same(asked.result.exceeds, exact[which] > thresholds, "thresholds")
-    note = f"{asked.result.steps.mean():.1f} steps each; the peer's time is scaled from 64 forms"
-    yield Row(f"{count:,} thresholds", name, asked.seconds, peer, theirs * count / 64, note)
-
-
-def sparse_batches(suite: Suite) -> Iterator[Row]:
-    """Random vectors on the paper's larger graphs."""
-    for name in suite.names("hep", "epinions", "slashdot"):
-        yield from _one_matrix(suite, name)
+    seconds, values = time_once(lambda: cholmod.forms(matrix, host[which]))
+    require_close(values, exact[which], RTOL, "CHOLMOD")
+    note = f"{asked.result.steps.mean():.1f} steps each; "
+    note += f"{peer} {format_seconds(theirs * count / 64)}, scaled from 64 forms"
+    yield Row(f"{count:,} thresholds", name, asked.seconds, "CHOLMOD", seconds, note)
 
 
 def uneven_batch(suite: Suite) -> Iterator[Row]:
@@ -108,29 +99,11 @@ def reflected(n: int) -> np.ndarray:
     return matrix
 
 
-def dense_form(suite: Suite) -> Iterator[Row]:
-    """The run alone, and what it costs to make its operator."""
-    n, rng = suite.size(8000, 200), np.random.default_rng(1)
-    matrix = reflected(n)
-    preparing, _, op = suite.time(lambda: gq.as_operator(matrix, 0.999, 100.1))
-    product = suite.time(lambda: matrix @ matrix[0]).seconds
-    yield Row("as_operator", f"dense, n = {n:,}", preparing, "ten products", 10 * product)
-    host = rng.standard_normal((1, n))
-    ours = suite.time(lambda u=jnp.asarray(host[0]): gq.bif(op, u, rtol=RTOL))
-    exact, steps = exact_and_steps(op, host)
-    peer, theirs, note = fastest_peer(matrix, host, exact, steps)
-    note += f"; {ours.result.steps} steps against {steps[0]}"
-    yield Row("one form to 1e-6", f"dense, n = {n:,}", ours.seconds, peer, theirs, note)
-
-
 def overhead(suite: Suite) -> Iterator[Row]:
     """A whole call from Python. By default it waits for the result, to check its status."""
     op, u = gq.as_operator(np.eye(10) + 0.1), jnp.arange(10.0)
-    for case, throw in (("10 x 10", True), ("10 x 10, throw=False", False)):
-        seconds = suite.time(
-            lambda t=throw: [gq.bif(op, u, throw=t) for _ in range(200)][-1]
-        ).seconds
-        yield Row("a call on a tiny matrix", case, seconds / 200)
+    seconds = suite.time(lambda: [gq.bif(op, u) for _ in range(200)][-1]).seconds
+    yield Row("a call on a tiny matrix", "10 x 10", seconds / 200)
 
 
 def gradient_and_race(suite: Suite) -> Iterator[Row]:
@@ -156,6 +129,3 @@ def gradient_and_race(suite: Suite) -> Iterator[Row]:
         values[np.asarray(race.result.indices)], np.sort(values)[:-11:-1], 2 * RTOL, "race"
     )
     yield Row(f"best 10 of {len(items):,}", "hep", race.seconds, "all to 1e-6", every.seconds)
-
-
-JOBS = (sparse_batches, uneven_batch, dense_form, overhead, gradient_and_race)

@@ -66,9 +66,8 @@ def kernel_forms(suite: Suite) -> Iterator[Row]:
     needed = partial(products.fewest_steps, lambda v: stored @ v + NOISE * v, *some, 1.5 * RTOL)
 
     steps = needed()
-    peer, seconds, others = _fastest(multiply, vectors, steps, timed)
-    note = f"{_passes(ours.result, steps)}; {others}"
-    yield Row(job, case, ours.seconds, peer, seconds, note, ours.first_seconds)
+    peer, seconds, _ = _fastest(multiply, vectors, steps, timed)
+    plain = f"with no preconditioner, {peer}, {format_seconds(seconds)} in {steps} passes"
 
     def preconditioned(rank: int) -> tuple[float, int, int]:
         made = best_of(lambda: products.pivoted_basis(_matern, points, NOISE, rank), 1)
@@ -77,11 +76,9 @@ def kernel_forms(suite: Suite) -> Iterator[Row]:
         iterating = products.scaled_seconds(peer, multiply, vectors, steps, timed)
         return made.seconds + iterating, rank, steps
 
-    best, *rest = sorted(map(preconditioned, suite.size((15, 100, 500, 1000), (15,))))
-    seconds, rank, steps = best
-    slower = "; ".join(f"rank {rank:,} {format_seconds(seconds)}" for seconds, rank, _ in rest)
+    seconds, rank, steps = min(map(preconditioned, suite.size((15, 100, 500, 1000), (15,))))
     peer, note = f"pivoted-Cholesky CG of rank {rank:,}, scaled", _passes(ours.result, steps)
-    yield Row(job, case, ours.seconds, peer, seconds, f"{note}; {slower}", ours.first_seconds)
+    yield Row(job, case, ours.seconds, peer, seconds, f"{note}; {plain}", ours.first_seconds)
 
     helped = best_of(lambda: gq.bif(gq.precondition(make(), "low_rank", rank=rank), vectors), 2)
     _require_sure(helped.result, case)
@@ -196,6 +193,3 @@ def ridges(suite: Suite) -> Iterator[Row]:
         require_close(ours.result.value[0], alone.result.value, 1e-3, case)
         job, peer = f"30 ridges, {name}", "the least alone"
         yield Row(job, case, ours.seconds, peer, alone.seconds, "", ours.first_seconds)
-
-
-JOBS = (kernel_forms, gauss_newton_forms, logit_covariances, large_network, ridges)

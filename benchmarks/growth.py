@@ -137,6 +137,3 @@ def tenfold(suite: Suite) -> Iterator[Row]:
             peer = "10 times the usual"
             name = f"growth of {job.__name__}"
             yield Row(name, case, grown.result, peer, 10 * base.result, note)
-
-
-JOBS = (tenfold, awkward_shapes)

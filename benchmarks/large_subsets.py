@@ -99,6 +99,3 @@ def ragged_lists(suite: Suite) -> Iterator[Row]:
     for job, ours in (("greedy, one call each", alone), ("greedy, padded and by vmap", together)):
         require_same(ours.result, theirs.result, job)
         yield Row(job, case, ours.seconds, "a NumPy loop", theirs.seconds)
-
-
-JOBS = (walks, long_walk, stochastic_greedy, ragged_lists)

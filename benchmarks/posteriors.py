@@ -84,6 +84,3 @@ def rough_variances(suite: Suite) -> Iterator[Row]:
     product = best_of(lambda run=jax.jit(gq.Operator.mv): run(op, vector), 1).seconds
     note = f"set-up {format_seconds(set_up)}; {np.count_nonzero(found.steps)} points iterated"
     yield Row(job, case, set_up + asking, "10 products with the kernel", 10 * product, note)
-
-
-JOBS = (likelihoods, rough_variances)

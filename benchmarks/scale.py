@@ -107,6 +107,3 @@ def scale(suite: Suite) -> list[Row]:
         devices, processes = pool.submit(_two_devices, quick), pool.submit(_two_processes, quick)
         rows = pool.submit(_ten_million_rows, quick)
         return [devices.result(), processes.result(), *rows.result()]
-
-
-JOBS = (scale,)

@@ -209,6 +209,3 @@ def second_paths(suite: Suite) -> Iterator[Row]:
         gain = without.first_seconds / ours.first_seconds
         note = f"the first call, {format_seconds(ours.first_seconds)}, gains {gain:.2g} times"
         yield Row(path, case, ours.seconds, "without it", without.seconds, note)
-
-
-JOBS = (second_paths,)

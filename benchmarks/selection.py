@@ -9,8 +9,7 @@ import scipy.linalg
 import gq_jax as gq
 
 from . import data
-from .chains import dense_kernel
-from .harness import Row, time_once
+from .harness import Row, format_seconds, time_once
 from .peers import cholmod, compiled, dense
 from .suite import Suite, installed, require_close, require_same
 
@@ -48,14 +47,18 @@ def _double_greedy(suite: Suite, name: str, matrix: Any, op: gq.Operator) -> Row
     expected = [_keeps(matrix, kept, i, uniforms[i]) for i in items]
     require_same(kept[items], expected, f"double greedy on {name}")
     note = "by bounds" if ours.result.products_per_step else "by elimination"
-    note += f"; paper {PAPER[name]}" if name in PAPER else ""
+    note += f"; the paper's {PAPER[name]}" if name in PAPER else ""
     return Row("double greedy", name, ours.seconds, "dense inverse", theirs, note)
 
 
 def double_greedy(suite: Suite) -> Iterator[Row]:
-    """The third row of the paper's table, a hard Laplacian, and the sweep over density."""
+    """The third row of the paper's table."""
     for name in suite.names(*data.NAMES):
         yield _double_greedy(suite, name, *suite.kernel(name))
+
+
+def double_greedy_by_density(suite: Suite) -> Iterator[Row]:
+    """A hard Laplacian, and the paper's synthetic matrices."""
     graph = data.random_graph(300, 5) if suite.quick else data.adjacency("gr", suite.folder)
     laplacian = data.combinatorial_laplacian(graph)
     op = gq.as_operator(laplacian, ridge=data.RIDGE)
@@ -84,33 +87,19 @@ def _information(kernel: np.ndarray, picks: Any) -> float:
 
 def greedy(suite: Suite) -> Iterator[Row]:
     """Both objectives. Exact ties abound, so the check is on the total gain."""
-    stored = dense_kernel(suite.size(10_000, 300))
-    op = gq.as_operator(stored, ridge=data.RIDGE)
-    stored[np.diag_indices_from(stored)] += data.RIDGE
     matrix, abalone = suite.kernel("abalone")
-    for case, kernel, operator, k in (
-        (f"dense, n = {op.size:,}", stored, op, suite.size(200, 20)),
-        ("abalone", matrix.toarray(), abalone, suite.size(2000, 50)),
-    ):
-        ours = suite.time(lambda a=(operator, k): gq.submodular.greedy(*a))
-        theirs = suite.time(lambda a=(kernel, k): dense.greedy_logdet(*a))
-        picks = np.asarray(ours.result.indices)
-        total = np.linalg.slogdet(kernel[np.ix_(picks, picks)])[1]
-        require_close(total, theirs.result.gains.sum(), 1e-3, "greedy")
-        case = f"{case}, k = {k:,}"
-        yield Row("greedy", case, ours.seconds, "NumPy Cholesky", theirs.seconds)
-        if installed("submodlib"):
-            yield Row("greedy", case, ours.seconds, "submodlib", _submodlib(kernel, k))
+    stored, k = matrix.toarray(), suite.size(2000, 50)
+    ours = suite.time(lambda: gq.submodular.greedy(abalone, k))
+    theirs = suite.time(lambda: dense.greedy_logdet(stored, k))
+    picks = np.asarray(ours.result.indices)
+    total = np.linalg.slogdet(stored[np.ix_(picks, picks)])[1]
+    require_close(total, theirs.result.gains.sum(), 1e-3, "greedy")
+    note = f"submodlib {format_seconds(_submodlib(stored, k))}" if installed("submodlib") else ""
+    case = f"abalone, k = {k:,}"
+    yield Row("greedy", case, ours.seconds, "NumPy Cholesky", theirs.seconds, note)
 
-    k, stored = suite.size(100, 5), matrix.toarray()
+    k, job = suite.size(100, 5), "mutual information"
     ours = suite.time(lambda: gq.submodular.greedy(abalone, k, "mutual_information"))
-    for peer, whole in (
-        ("kept dense inverse", True),
-        ("its diagonal only", False),
-    ):
-        seconds, theirs = time_once(lambda w=whole: dense.greedy_mutual_information(stored, k, w))
-        require_close(_information(stored, ours.result.indices), theirs.gains.sum(), 1e-3, peer)
-        yield Row("mutual information", f"abalone, k = {k}", ours.seconds, peer, seconds)
-
-
-JOBS = (double_greedy, greedy)
+    seconds, theirs = time_once(lambda: dense.greedy_mutual_information(stored, k))
+    require_close(_information(stored, ours.result.indices), theirs.gains.sum(), 1e-3, job)
+    yield Row(job, f"abalone, k = {k}", ours.seconds, "a dense inverse, updated", seconds)

@@ -110,13 +110,14 @@ def soak(requests: int, looks: int, novel_every: int) -> list[Look]:
 def long_life(suite: Suite) -> Iterator[Row]:
     """Each row is the mean time of a request since the last.
 
-    JAX keeps its traces of `jax.numpy` functions for every new size. So the maps must be level
-    while sizes are still new, and the memory once they recur, as they do in the last row.
+    JAX keeps its traces of `jax.numpy` functions for every new size, so the memory can be level
+    only once the sizes recur. They do after 2,000 requests. It then takes about 1,500 more to stop
+    rising.
     """
     if not MAPS.exists():
         return
     before = Look(0, 0.0, 0, 0, 0)
-    looks = peak_memory(soak, *suite.size((2400, 6, 5), (5, 1, 5))).result
+    looks = peak_memory(soak, *suite.size((4400, 11, 5), (5, 1, 5))).result
     for look in looks:
         each = (look.seconds - before.seconds) / (look.requests - before.requests)
         note = f"{look.resident_bytes / 1e6:,.0f} MB resident, {look.maps:,} memory maps"
@@ -124,8 +125,5 @@ def long_life(suite: Suite) -> Iterator[Row]:
         yield Row("a long life", f"after {look.requests:,} requests", each, note=note)
         before = look
     if not suite.quick:
-        require_close(looks[-1].maps, looks[-3].maps, 0.03, "the last memory maps")
-        require_close(looks[-1].resident_bytes, looks[-2].resident_bytes, 0.03, "the last memory")
-
-
-JOBS = (long_life,)
+        require_close(looks[-1].maps, looks[3].maps, 0.03, "the last memory maps")
+        require_close(looks[-1].resident_bytes, looks[-3].resident_bytes, 0.03, "the last memory")

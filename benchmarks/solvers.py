@@ -51,12 +51,13 @@ def meshes(suite: Suite) -> Iterator[Row]:
         cycled = best_of(lambda a=(matrix, u, enough): _by_pyamg(*a), 3).seconds
         note = f"{steps} steps; first call {format_seconds(first)}; "
         note += f"peak memory {run.peak_bytes / 1e9:.2f} GB"
-        yield Row("one form, with set-up", case, ours, "pyamg", cycled, note)
-        yield Row("one form, with set-up", case, ours, "CHOLMOD", factored)
+        (seconds, peer), (slower, other) = sorted([(cycled, "pyamg"), (factored, "CHOLMOD")])
+        note = f"{other} {format_seconds(slower)}; {note}"
+        yield Row("one form, with set-up", case, ours, peer, seconds, note)
 
 
 def proofs(suite: Suite) -> Iterator[Row]:
-    """What a proof costs, and what a run pays for a second stage that it never reaches."""
+    """What a proof costs."""
     rng, n = np.random.default_rng(0), suite.size(2000, 100)
     basis = np.linalg.qr(rng.standard_normal((n, n)))[0]
     for case, matrix in (
@@ -65,16 +66,11 @@ def proofs(suite: Suite) -> Iterator[Row]:
     ):
         op = gq.as_operator(matrix)
         u = jax.device_put(rng.standard_normal(op.size))
-        plain, proved, staged = (
+        plain, proved = (
             best_of(lambda f=f, a=(op, u): f(*a), suite.size(20, 1), 2.0)
-            for f in (gq.bif, lambda op, u: gq.bif(op, u, prove=True), jax.jit(gq.bif))
+            for f in (gq.bif, lambda op, u: gq.bif(op, u, prove=True))
         )
         require_close(proved.result.value, plain.result.value, 2 * RTOL, case)
         require_same(proved.result.proved, True, case)
         note = f"{proved.result.steps} steps against {plain.result.steps}"
         yield Row("a proved form", case, proved.seconds, "the default", plain.seconds, note)
-        peer = "quadrature alone"
-        yield Row("a form under jit", case, staged.seconds, peer, plain.seconds)
-
-
-JOBS = (meshes, proofs)

@@ -14,7 +14,6 @@ from scipy.spatial import Delaunay
 import gq_jax as gq
 from gq_jax._factor.sparsity import recalled
 
-from .first_calls import UNIT, two_sizes
 from .harness import Row, format_seconds, peak_memory, time_once
 from .peers import cholmod
 from .solvers import poisson
@@ -88,11 +87,11 @@ def _by_differences(terms: list[Any], *data: np.ndarray) -> Callable[[np.ndarray
     return with_gradient
 
 
-def first_likelihood(side: int, x64: bool) -> float:
+def first_likelihood(side: int) -> float:
     """The seconds from the SciPy terms to the first gradient, analysis included."""
-    jax.config.update("jax_enable_x64", x64)
+    jax.config.update("jax_enable_x64", False)
     field = _field(side)
-    jax.random.key(0)  # as `two_sizes` does, so that neither pays for starting JAX
+    jax.random.key(0)  # so that the time leaves out the start of JAX
     return time_once(lambda: _ours(*field)(LOGS))[0]
 
 
@@ -102,26 +101,22 @@ def spatial_likelihoods(suite: Suite) -> Iterator[Row]:
     case = f"Matern field of {side**2:,} nodes"
     field = _field(side)
     theirs = _by_differences(*field)
-    for x64 in suite.size((True, False), (True,)):
-        with jax.enable_x64(x64):
-            ours = _ours(*field)
-            mine, peer = suite.race(lambda ours=ours: ours(LOGS), lambda: theirs(LOGS))
-        require_close(mine.result[0], peer.result[0], 1e-9 if x64 else 1e-5, case)
-        require_close(mine.result[1], peer.result[1], 1e-5 if x64 else 1e-2, case)
-        job = f"likelihood and gradient, x64 {'on' if x64 else 'off'}"
-        yield Row(job, case, mine.seconds, "CHOLMOD, differences", peer.seconds)
-    for x64 in suite.size((True, False), ()):
-        unit = min(peak_memory(two_sizes, UNIT).result[0] for _ in range(3))
-        first = min(peak_memory(first_likelihood, side, x64).result for _ in range(3))
-        job = f"its first call, x64 {'on' if x64 else 'off'}"
-        yield Row(job, case, first, UNIT, unit, f"{first / unit:.2g} times as long")
+    with jax.enable_x64(False):
+        ours = _ours(*field)
+        mine, peer = suite.race(lambda: ours(LOGS), lambda: theirs(LOGS))
+    require_close(mine.result[0], peer.result[0], 1e-5, case)
+    require_close(mine.result[1], peer.result[1], 1e-2, case)
+    first = mine.first_seconds
+    if not suite.quick:
+        first = min(peak_memory(first_likelihood, side).result for _ in range(3))
+    job, note = "likelihood and gradient, x64 off", f"first call {format_seconds(first)}"
+    yield Row(job, case, mine.seconds, "CHOLMOD, differences", peer.seconds, note)
 
 
 def logdets(suite: Suite) -> Iterator[Row]:
     """The gradient is in every stored value. Each side has analysed the pattern."""
     cases = {
-        "grid 100 x 100": lambda: poisson(suite.size(100, 12), 2),
-        "grid 300 x 300": lambda: poisson(300, 2),
+        "grid 300 x 300": lambda: poisson(suite.size(300, 12), 2),
         "triangulation of 40,000": lambda: triangulation(40_000),
         "grid 25 x 25 x 25": lambda: poisson(25, 3),
         "Kronecker product, 1,600": lambda: sp.kron(poisson(40, 1), poisson(40, 1), "csr"),
@@ -150,8 +145,8 @@ def _with_new_values(function: Any, values: np.ndarray) -> Callable[[], Any]:
     return lambda: program(values * (1 + 1e-12 * next(calls)))
 
 
-def kept_diagonals(suite: Suite) -> Iterator[Row]:
-    """The inverse's diagonal for new values, and that of an operator which `jit` closes over."""
+def kept_diagonal(suite: Suite) -> Iterator[Row]:
+    """The inverse's diagonal for new values."""
     side = suite.size(300, 30)
     if installed("selinv"):
         import selinv
@@ -168,6 +163,9 @@ def kept_diagonals(suite: Suite) -> Iterator[Row]:
             "the inverse's diagonal, pattern kept", case, mine.seconds, "SelInv", peer.seconds
         )
 
+
+def diagonal_under_jit(suite: Suite) -> Iterator[Row]:
+    """The inverse's diagonal of an operator that `jit` closes over."""
     n = suite.size(40_000, 900)
     A = with_ridge(triangulation(n))
 
@@ -179,9 +177,8 @@ def kept_diagonals(suite: Suite) -> Iterator[Row]:
     mine, eager = suite.race(lambda: from_nothing(jax.jit), lambda: from_nothing(lambda f: f))
     require_close(mine.result, eager.result, 1e-6, "the diagonal under jit")
     note = "traced and compiled each time"
-    yield Row(
-        "the same under jit", f"triangulation of {n:,}", mine.seconds, "eager", eager.seconds, note
-    )
+    job, case = "the inverse's diagonal under jit", f"triangulation of {n:,}"
+    yield Row(job, case, mine.seconds, "eager", eager.seconds, note)
 
 
 def large_factor(side: int) -> list[float]:
@@ -204,6 +201,3 @@ def factor_memory(suite: Suite) -> Iterator[Row]:
     first, later = found.result
     note = f"{found.peak_bytes / 1e9:.2g} GB at the peak; the first factor {format_seconds(first)}"
     yield Row("log-determinant and gradient", f"grid {side:,} x {side:,}", later, note=note)
-
-
-JOBS = (spatial_likelihoods, logdets, kept_diagonals, factor_memory)

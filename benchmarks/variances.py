@@ -181,23 +181,12 @@ def single_precision(suite: Suite) -> Iterator[Row]:
     """The width of float32 bounds, with x64 off, for a kernel of length 0.2 in the unit square."""
     n, count = suite.size((2000, 200), (300, 20))
     case = Case(2, _narrow, "sqeuclidean", 1 / (2 * 0.2**2))
-    for dtype in (np.float32, np.float64):
-        points = np.random.default_rng(0).random((n + count, 2)).astype(dtype)
-        train, test = np.split(points, [n])
-        with jax.enable_x64(False):
-            ours = suite.time(
-                lambda a=train, b=test: gq.gp.predictive_variance(_narrow, a, b, noise=NOISE)
-            )
-        dense = suite.time(lambda a=train, b=test: _dense(case, a, b))
-        lower, upper, exact = (
-            np.asarray(ours.result.lower),
-            np.asarray(ours.result.upper),
-            dense.result,
-        )
-        require_same((lower <= exact) & (exact <= upper), np.ones(count, bool), "float32 bounds")
-        note = f"median width {np.median((upper - lower) / exact):.2%}"
-        job, where = f"{count} variances in float32", f"{dtype.__name__} points, n = {n:,}"
-        yield Row(job, where, ours.seconds, "dense Cholesky in float64", dense.seconds, note)
-
-
-JOBS = (many_variances, active_learning, single_precision)
+    train, test = np.split(np.random.default_rng(0).random((n + count, 2)), [n])
+    with jax.enable_x64(False):
+        ours = suite.time(lambda: gq.gp.predictive_variance(_narrow, train, test, noise=NOISE))
+    dense = suite.time(lambda: _dense(case, train, test))
+    lower, upper, exact = np.asarray(ours.result.lower), np.asarray(ours.result.upper), dense.result
+    require_same((lower <= exact) & (exact <= upper), np.ones(count, bool), "float32 bounds")
+    note = f"median width {np.median((upper - lower) / exact):.2%}"
+    job, where = f"{count} variances in float32", f"Gaussian in 2-D, n = {n:,}"
+    yield Row(job, where, ours.seconds, "dense Cholesky in float64", dense.seconds, note)

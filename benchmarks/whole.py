@@ -1,6 +1,7 @@
 """Whole jobs, from the user's NumPy or SciPy array to the answer, beside the best of any peer."""
 
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
 import jax
@@ -11,14 +12,14 @@ from scipy.spatial.distance import cdist
 
 import gq_jax as gq
 from gq_jax._dpp.moves import random_odds
+from gq_jax._factor.sparsity import recalled
 
 from . import data, variances
 from .chains import KEY, dense_kernel
 from .exact import dppy, embeddings, greedy_features
 from .forms import RTOL, dense_cholesky, exact_and_steps, reflected
 from .harness import Row, format_seconds
-from .inverse import diagonal_from_nothing
-from .peers import cholmod, dense, iterative, sweep
+from .peers import cholmod, dense, graphs, iterative, sweep
 from .solvers import poisson
 from .suite import Suite, installed, require_close, require_same
 
@@ -64,10 +65,11 @@ def samples(suite: Suite) -> Iterator[Row]:
     ours, peers = lambda: gq.dpp.sample_exact(KEY, L), {"DPPy": lambda: dppy(L=L).sample_exact()}
     yield whole(suite, job, f"dense, n = {len(L):,}", ours, peers, _same_size(0.35))
 
-    X = rng.standard_normal((suite.size(10_000, 300), 64)) / 8
-    ours = lambda: gq.dpp.sample_exact(KEY, gq.feature_operator(X), 20)
-    peers = {"DPPy": lambda: dppy(L_gram_factor=X.T).sample_exact_k_dpp(20)}
-    yield whole(suite, job, f"20 of {len(X):,} embeddings of 64", ours, peers, _same_size(0))
+    for n, d, k in suite.size([(10_000, 64, 20), (200_000, 384, 100)], [(300, 64, 20)]):
+        X = rng.standard_normal((n, d)) / d**0.5
+        ours = lambda X=X, k=k: gq.dpp.sample_exact(KEY, gq.feature_operator(X), k)
+        peers = {"DPPy": lambda X=X, k=k: dppy(L_gram_factor=X.T).sample_exact_k_dpp(k)}
+        yield whole(suite, job, f"{k} of {n:,} embeddings of {d}", ours, peers, _same_size(0))
 
     bare, ridged = _bare(suite, "slashdot")
     order = np.argsort(-np.diff(bare.indptr), stable=True)
@@ -79,12 +81,11 @@ def samples(suite: Suite) -> Iterator[Row]:
 
 def selections(suite: Suite) -> Iterator[Row]:
     """NumPy reads only the rows that it picks, and checks nothing."""
-    given = (*embeddings(suite.size(50_000, 300), 128), 50)
-    case, peers = (
-        f"50 of {len(given[0]):,} embeddings of 128",
-        {"NumPy": lambda: dense.greedy_features(*given)},
-    )
-    yield whole(suite, "greedy", case, lambda: greedy_features(*given), peers, require_same)
+    for n, d, k in suite.size([(50_000, 128, 50), (200_000, 384, 100)], [(300, 128, 50)]):
+        given = (*embeddings(n, d), k)
+        ours = partial(greedy_features, *given)
+        peers = {"NumPy": partial(dense.greedy_features, *given)}
+        yield whole(suite, "greedy", f"{k} of {n:,} embeddings of {d}", ours, peers, require_same)
 
     L, k = dense_kernel(suite.size(10_000, 300)), suite.size(200, 20)
     L[np.diag_indices_from(L)] += data.RIDGE
@@ -135,6 +136,12 @@ def batches(suite: Suite) -> Iterator[Row]:
     yield whole(suite, f"{len(U):,} thresholds", "hep", ours, peers, require_same)
 
 
+def _diagonal_from_nothing(matrix: sp.csr_array) -> gq.Bounds:
+    """The job with its analysis, which a second call on the same pattern would otherwise skip."""
+    recalled.cache_clear()
+    return gq.inverse_diagonal(matrix, rtol=1e-4)
+
+
 def maps(suite: Suite) -> Iterator[Row]:
     """All the variances of a sparse precision matrix, and many of a Gaussian process."""
     for ridge in suite.size((1, 0.01), (1,)) if installed("selinv") else ():
@@ -142,7 +149,7 @@ def maps(suite: Suite) -> Iterator[Row]:
 
         side = suite.size(300, 30)
         A = sp.csr_array(poisson(side, 2) + ridge * sp.eye_array(side**2))
-        ours = lambda A=A: diagonal_from_nothing(A, 1e-4)
+        ours = lambda A=A: _diagonal_from_nothing(A)
         peers = {"SelInv": lambda A=A: selinv.selinv(sp.tril(A, format="csc"))}
         case = f"grid {side} x {side} plus {ridge} I"
         yield whole(suite, "the inverse's diagonal to 1e-4", case, ours, peers, _close(1e-4))
@@ -155,7 +162,10 @@ def maps(suite: Suite) -> Iterator[Row]:
 
 
 def rankings(suite: Suite) -> Iterator[Row]:
-    """The ten best nodes. SciPy solves to a residual of 1e-8, and certifies no order."""
+    """The ten best nodes. SciPy solves to a residual of 1e-8, and certifies no order.
+
+    We and SciPy start from the adjacency matrix. The libraries of graphs already hold the graph.
+    """
     graph = data.random_graph(500, 8) if suite.quick else data.adjacency("slashdot", suite.folder)
     n, alpha = graph.shape[0], 0.85 / data.greatest_eigenvalue(graph)
     cg = lambda links, rhs: scipy.sparse.linalg.cg(sp.eye_array(n) - links, rhs, rtol=1e-8)[0]
@@ -167,10 +177,8 @@ def rankings(suite: Suite) -> Iterator[Row]:
         return root * cg(0.85 * (scale @ graph @ scale), 1 / root)
 
     ours = lambda: gq.graphs.katz_top_k(graph, 10, alpha=alpha)
-    peers = {"SciPy CG": lambda: cg(alpha * graph, np.ones(n))}
+    peers = {"SciPy CG": lambda: cg(alpha * graph, np.ones(n))} | graphs.katz(graph, alpha)
     yield whole(suite, "top 10 by Katz", "slashdot", ours, peers, check)
     ours = lambda: gq.graphs.pagerank_top_k(graph, 10)
-    yield whole(suite, "top 10 by PageRank", "slashdot", ours, {"SciPy CG": pagerank}, check)
-
-
-JOBS = (samples, selections, single_forms, batches, maps, rankings)
+    peers = {"SciPy CG": pagerank} | graphs.pagerank(graph)
+    yield whole(suite, "top 10 by PageRank", "slashdot", ours, peers, check)

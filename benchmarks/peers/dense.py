@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.linalg import blas, lapack
+from scipy.linalg import lapack
 
 Matrix = np.ndarray | sp.sparray
 
@@ -50,28 +50,24 @@ def greedy_features(X: np.ndarray, quality: np.ndarray, k: int) -> np.ndarray:
     return np.array(indices)
 
 
-def greedy_mutual_information(kernel: Matrix, k: int, whole_inverse: bool = True) -> Picks:
+def greedy_mutual_information(kernel: Matrix, k: int) -> Picks:
     """Pick k times the item with the greatest gain `log s(i | picked) - log s(i | the others)`.
 
     The others are the unpicked items but i, so the second variance is one over a diagonal entry of
-    the inverse of the unpicked block. After one inversion, each pick updates that whole inverse in
-    O(n^2), or with `whole_inverse=False` only its diagonal, in O(n k).
+    the inverse of the unpicked block. After one inversion, each pick updates that diagonal in
+    O(n k).
     """
     inverse = cholesky_inverse(kernel)
     picked = _GrowingCholesky(kernel.diagonal(), k)
     unpicked = _GrowingCholesky(inverse.diagonal(), k)
     indices, gains = np.empty(k, dtype=int), np.empty(k)
     for step in range(k):
-        precisions = inverse.diagonal() if whole_inverse else unpicked.variances
-        ratios = picked.variances.clip(0) * precisions.clip(0)
+        ratios = picked.variances.clip(0) * unpicked.variances.clip(0)
         item = indices[step] = np.argmax(ratios)
         gains[step] = np.log(ratios[item])
         picked.condition_on(item, _row(kernel, item))
         column = np.concatenate([inverse[item, :item], inverse[item:, item]])
-        if whole_inverse:
-            inverse = blas.dsyr(-1 / column[item], column, lower=True, a=inverse, overwrite_a=True)
-        else:
-            unpicked.condition_on(item, column)
+        unpicked.condition_on(item, column)
     return Picks(indices, gains)
 
 

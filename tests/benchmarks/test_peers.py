@@ -93,7 +93,7 @@ def test_compiled_flips_tell_close_thresholds_apart(kernel, compiled):
             assert compiled.dpp_replay(prepared, mask, [item], [p]).mask[item] == (p < s)
 
 
-@pytest.mark.parametrize("method", ["logdet", "whole inverse", "diagonal of the inverse"])
+@pytest.mark.parametrize("method", ["logdet", "mutual information"])
 @pytest.mark.parametrize("sparse", [False, True])
 def test_greedy_picks_the_greatest_gain(kernel, method, sparse):
     matrix = kernel.toarray()
@@ -101,7 +101,7 @@ def test_greedy_picks_the_greatest_gain(kernel, method, sparse):
     if method == "logdet":
         picks = dense.greedy_logdet(given, 8)
     else:
-        picks = dense.greedy_mutual_information(given, 8, method == "whole inverse")
+        picks = dense.greedy_mutual_information(given, 8)
     mask = np.zeros(N, bool)
     for item, gain in zip(*picks, strict=True):
         gains = {i: np.log(variance(matrix, i, mask)) for i in np.flatnonzero(~mask)}
