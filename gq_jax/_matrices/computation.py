@@ -66,15 +66,21 @@ class Computation(Subject):
         return [source for reference in self.sources if (source := reference())]
 
     def __call__(self, *operands: Array) -> Array:
+        """The function's result: by the kept program, unless only the function itself can serve."""
+        if self.has_stale_rule and (source := self._unchanged_source()):
+            return source(*operands[self.constants :])
+        if not self._fits(operands) and (source := self._unchanged_source()):
+            return self._traced_again(source, operands)
+        return jax.core.eval_jaxpr(self.jaxpr, (), *operands)[0]
+
+    def _fits(self, operands: tuple[Array, ...]) -> bool:
+        """Operands have other types in a `shard_map`, or once x64 has been switched."""
         types = [variable.aval for variable in self.jaxpr.invars]
-        fits = x64_is_on() == self.x64 and list(map(jax.typeof, operands)) == types
-        # Operands have other types in a `shard_map`, or once x64 has been switched.
-        source = self._unchanged_source() if self.has_stale_rule or not fits else None
-        if source is None:
-            return jax.core.eval_jaxpr(self.jaxpr, (), *operands)[0]
+        return x64_is_on() == self.x64 and list(map(jax.typeof, operands)) == types
+
+    def _traced_again(self, source: Source, operands: tuple[Array, ...]) -> Array:
+        """The result by a program for these types, with the constants that the operator kept."""
         own = operands[self.constants :]
-        if self.has_stale_rule:
-            return source(*own)
         traced = source.traced(*own)
         pairs = zip(operands, traced.jaxpr.constvars, strict=False)
         constants = [_in_dtype(operand, variable.aval.dtype) for operand, variable in pairs]
