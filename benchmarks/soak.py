@@ -96,12 +96,13 @@ def _request(number: int, novel_every: int) -> None:
 def soak(requests: int, looks: int, novel_every: int) -> list[Look]:
     """Serve the requests, of which one in `novel_every` needs a new program, and look at times."""
     begin, found = time.perf_counter(), []
+    earlier = {id(array): array for array in jax.live_arrays()}  # held, so that no id is reused
     for number in range(1, requests + 1):
         _request(number, novel_every)
         if number % (requests // looks) == 0:
             gc.collect()
             pages = int(Path("/proc/self/statm").read_text().split()[1])
-            arrays = sum(array.nbytes for array in jax.live_arrays())
+            arrays = sum(array.nbytes for array in jax.live_arrays() if id(array) not in earlier)
             maps = MAPS.read_text().count("\n")
             found.append(Look(number, time.perf_counter() - begin, maps, 4096 * pages, arrays))
     return found

@@ -24,6 +24,12 @@ N, KEY = 10, jax.random.key(0)
 U, POINTS = normal(N), normal(N, 2)
 
 
+@pytest.fixture(autouse=True)
+def quick_collections():
+    """These tests collect often. What earlier ones left would take seconds to search each time."""
+    gc.freeze()
+
+
 def operator(function):
     return gq.as_operator(function, ridge=1.0, size=N)
 
