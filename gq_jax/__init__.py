@@ -18,7 +18,7 @@ from ._operator.operator import Operator
 from ._plan.explain import explain
 from ._precond.precondition import precondition
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 __all__ = [
     "AccuracyWarning",
