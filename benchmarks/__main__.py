@@ -10,7 +10,6 @@ from typing import Any
 import jax
 
 jax.config.update("jax_enable_x64", True)
-jax.config.update("jax_default_matmul_precision", "highest")  # or a GPU gives the peers TF32
 
 # Each table's title, and the jobs that fill it. These make the manual's page of results.
 RESULTS = {
@@ -59,6 +58,8 @@ def main() -> int:
     from . import data, figure, harness
     from .suite import Suite
 
+    if jax.default_backend() != "cpu":  # or the peers get TF32. On a CPU it would only slow them
+        jax.config.update("jax_default_matmul_precision", "highest")
     results, diagnostics = _jobs_of(RESULTS), _jobs_of(DIAGNOSTICS)
     jobs = results | diagnostics
     parser = argparse.ArgumentParser(prog="python -m benchmarks")

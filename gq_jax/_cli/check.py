@@ -59,7 +59,7 @@ def _tried(
             trial = family(dtype)
             first, result = _timed(trial.call)
             later, again = _timed(trial.call)
-        with jax.default_matmul_precision("highest"):
+        with jax.default_matmul_precision(None if lies_on_cpu() else "highest"):
             plain = min(_timed(trial.baseline)[0] for _ in range(2))
         return trial.fault(result) or trial.fault(again), [first, later, plain]
     except Exception as error:  # a device may fail in any way, and the other families still count

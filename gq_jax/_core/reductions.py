@@ -8,14 +8,32 @@ import numpy as np
 from jax import lax
 from jaxtyping import Array
 
+from .devices import lies_on_cpu
 from .host import is_traced, namespace
+
+# These lose nothing on a GPU either, should a program that was traced for a CPU be run there.
+_PLAIN_ARITHMETIC = {
+    np.dtype(np.float32): lax.DotAlgorithmPreset.F32_F32_F32,
+    np.dtype(np.float64): (lax.Precision.DEFAULT, lax.Precision.DEFAULT),
+}
+HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+
+
+def full_precision(*arrays: Any) -> Any:
+    """The `precision` at which a product of these keeps all the digits of their dtype.
+
+    A CPU is asked for plain arithmetic. In JAX 0.12.2 its highest precision adds the terms of a
+    matrix-vector product one by one, which is up to ten times slower and less accurate.
+    """
+    dtype, *others = {np.dtype(array.dtype) for array in arrays}
+    return _PLAIN_ARITHMETIC.get(dtype, HIGHEST) if not others and lies_on_cpu() else HIGHEST
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which accelerators do not use by default."""
     if namespace(a, b) is np:
         return a @ b
-    return jnp.matmul(a, b, precision=lax.Precision.HIGHEST)
+    return jnp.matmul(a, b, precision=full_precision(a, b))
 
 
 def _together(combine: Callable[..., Array], arrays: tuple[Array, ...]) -> tuple[Array, ...]:

@@ -7,9 +7,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import lax
 
-_HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+from .._core.reductions import HIGHEST, full_precision
 
 
 def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
@@ -38,32 +37,41 @@ def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]
     return held, rounded
 
 
-def has_coarse_products(program: Any) -> bool:
-    """Whether a GPU may take some matrix product of a traced function in TF32, or less."""
-    return any(
-        equation.params.get("precision", _HIGHEST) != _HIGHEST
-        or any(map(has_coarse_products, _calls(equation)))
-        for equation in program.eqns
-    )
+def _precision_for(equation: Any) -> Any:
+    """The `precision` that an equation should have, if it takes one."""
+    if equation.primitive.name != "dot_general":
+        return HIGHEST
+    return full_precision(*(variable.aval for variable in (*equation.invars, *equation.outvars)))
+
+
+def _has_other_precision(program: Any) -> bool:
+    """Whether some product of a traced function does not ask for `full_precision`."""
+    for equation in program.eqns:
+        is_product = "precision" in equation.params
+        if is_product and equation.params["precision"] != _precision_for(equation):
+            return True
+        if any(map(_has_other_precision, _calls(equation))):
+            return True
+    return False
 
 
 def at_full_precision(program: Any) -> Any:
     """The same program, with every matrix product at the full precision of its dtype."""
-    if not hasattr(program, "eqns") or not has_coarse_products(program):
+    if not hasattr(program, "eqns") or not _has_other_precision(program):
         return program
     if getattr(program, "jaxpr", program) is not program:  # it is wrapped with its constants
         return program.replace(jaxpr=at_full_precision(program.jaxpr))
 
-    def raised(name: str, parameter: Any) -> Any:
-        if name == "precision":
-            return _HIGHEST
-        return jax.tree.map(at_full_precision, parameter) if _programs(parameter) else parameter
+    def raised(equation: Any) -> Any:
+        parameters = {
+            name: jax.tree.map(at_full_precision, parameter) if _programs(parameter) else parameter
+            for name, parameter in equation.params.items()
+        }
+        if "precision" in parameters:
+            parameters["precision"] = _precision_for(equation)
+        return equation.replace(params=parameters)
 
-    equations = [
-        equation.replace(params={name: raised(name, p) for name, p in equation.params.items()})
-        for equation in program.eqns
-    ]
-    return program.replace(eqns=equations)
+    return program.replace(eqns=list(map(raised, program.eqns)))
 
 
 def operations(program: Any) -> float:

@@ -5,12 +5,14 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 from helpers import equations, normal
+from jax.lax import DotAlgorithmPreset as Algorithm
 
 import gq_jax as gq
 
 KEY = jax.random.key(0)
 X, U = normal(12, 3, dtype=np.float32), normal(2, 12, dtype=np.float32)
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
+PLAIN = {"float32": Algorithm.F32_F32_F32, "float64": (jax.lax.Precision.DEFAULT,) * 2}
 
 
 def gram(X):
@@ -76,7 +78,8 @@ def coarse_products(function):
     jaxpr = jax.make_jaxpr(function)(X)
     products = [e for e in equations(jaxpr) if e.primitive.name == "dot_general"]
     assert products
-    return [str(e.source_info.name_stack) for e in products if e.params["precision"] != HIGHEST]
+    is_full = lambda e: e.params["precision"] in (HIGHEST, PLAIN[e.outvars[0].aval.dtype.name])
+    return [str(e.source_info.name_stack) for e in products if not is_full(e)]
 
 
 @pytest.mark.parametrize("name", TWICE | ONCE)
@@ -89,3 +92,14 @@ def test_a_gradient_keeps_full_precision(name):
 
 def test_a_coarse_product_is_seen():
     assert coarse_products(jax.grad(lambda X: jnp.linalg.qr(X)[1].sum()))
+
+
+@pytest.mark.parametrize("make", [dense, features, function])
+@pytest.mark.parametrize("forced", ["0", "1"])
+def test_only_an_accelerator_is_asked_for_the_highest_precision(make, forced, monkeypatch):
+    """A CPU may take that to mean adding the terms one by one."""
+    monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", forced)
+    op = make(jnp.asarray(X[:, : 1 + int(forced)]))  # a shape that has no program yet
+    jaxpr = jax.make_jaxpr(op.mv)(U[0])
+    asked = {e.params["precision"] for e in equations(jaxpr) if e.primitive.name == "dot_general"}
+    assert asked == {HIGHEST if forced == "1" else PLAIN["float32"]}
