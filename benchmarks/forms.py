@@ -75,7 +75,11 @@ def sparse_batch(suite: Suite) -> Iterator[Row]:
 
 
 def uneven_batch(suite: Suite) -> Iterator[Row]:
-    """One form in 50 is far harder than the rest. The peer is an even batch of as many steps."""
+    """One form in 50 is far harder than the rest. The peer is an even batch of as many steps.
+
+    The hard forms run until rounding stops them. The batch is then run again with refinement by
+    residuals, which is most of the time.
+    """
     op = gq.as_operator(data.grid_kernel(suite.size(150, 15)), ridge=1e-4)
     vectors = jnp.asarray(np.random.default_rng(0).standard_normal((200, op.size)))
     run = lambda limits: suite.time(

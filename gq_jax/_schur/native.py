@@ -3,6 +3,7 @@
 From JAX 0.12 on, XLA does that by itself. In 0.10 and 0.11 it does it only for the innermost loops,
 and runs the rest op by op, five to ten times slower. It is therefore asked, through the attribute
 that its own pass would set. Later versions are not, as the attribute is no promised interface.
+In 0.12.2 XLA may decline for a loop over long arrays, whether it is asked or not.
 """
 
 from collections.abc import Callable
