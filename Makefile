@@ -38,7 +38,7 @@ docs: $(VENV)/.has-docs
 notebooks: $(VENV)/.has-notebooks
 	$(if $(NOTEBOOKS),,$(error There is no notebook in notebooks/))
 	PYTHONPATH="$(CURDIR)" GQ_JAX_DATA="$${GQ_JAX_DATA:+$$(cd "$$GQ_JAX_DATA" && pwd)}" \
-		$(PY) -m nbconvert --to notebook --execute --ExecutePreprocessor.timeout=600 \
+		$(PY) -m nbconvert --to notebook --execute --coalesce-streams --ExecutePreprocessor.timeout=600 \
 		--ExecutePreprocessor.record_timing=False --output-dir "$(NOTEBOOK_OUTPUT)" $(NOTEBOOKS)
 
 bench: bench-env

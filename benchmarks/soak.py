@@ -112,7 +112,7 @@ def long_life(suite: Suite) -> Iterator[Row]:
     """Each row is the mean time of a request since the last.
 
     JAX keeps its traces of `jax.numpy` functions for every new size, so the memory can be level
-    only once the sizes recur. They do after 2,000 requests. It then takes about 1,500 more to stop
+    only once the sizes recur. They do after 2,000 requests. It then takes about 2,000 more to stop
     rising.
     """
     if not MAPS.exists():
