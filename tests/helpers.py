@@ -270,12 +270,3 @@ def public_calls():
     for kind in (gq.Operator, gq.FactoredOperator, Posterior):
         methods = (n for n in vars(kind) if n[0] != "_" and inspect.isfunction(getattr(kind, n)))
         yield from ((f"{kind.__name__}.{method}", getattr(kind, method)) for method in methods)
-
-
-def keeps_every_digit(product):
-    """Whether a product's line of StableHLO asks for the full precision of its operands."""
-    dtype = re.search(r": \(tensor<(?:\d+x)*(\w+)>", product)[1]
-    plain = (
-        f"lhs_precision_type = {dtype}, rhs_precision_type = {dtype}, accumulation_type = {dtype},"
-    )
-    return product.count("HIGHEST") == 2 or plain in product or dtype == "f64"  # which has no TF32

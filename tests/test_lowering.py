@@ -10,15 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import (
-    DTYPES,
-    assert_brackets,
-    assert_tight,
-    exact_form,
-    keeps_every_digit,
-    normal,
-    poisson,
-)
+from helpers import DTYPES, assert_brackets, assert_tight, exact_form, normal, poisson
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -84,7 +76,7 @@ def faults(function, *args):
     calls = re.findall(r"custom_call @([\w.]+)", text)
     found = {
         "foreign kernel": not all(ON_A_GPU.fullmatch(call) for call in calls),
-        "low precision": not all(map(keeps_every_digit, dots)),
+        "low precision": not all(dot.count("HIGHEST") == 2 for dot in dots),
         "scalar loop": re.search(rf"dynamic_slice.*sizes = \[1\] : \(tensor<{NNZ}x", text),
         "large temporary": largest >= NNZ * BATCH,
     }

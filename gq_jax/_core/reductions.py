@@ -1,39 +1,48 @@
 """Products and reductions, written for how XLA compiles them."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
 from jaxtyping import Array
 
-from .devices import lies_on_cpu
-from .host import is_traced, namespace
+from .host import is_traced, namespace, under_jit
 
-# These lose nothing on a GPU either, should a program that was traced for a CPU be run there.
-_PLAIN_ARITHMETIC = {
-    np.dtype(np.float32): lax.DotAlgorithmPreset.F32_F32_F32,
-    np.dtype(np.float64): (lax.Precision.DEFAULT, lax.Precision.DEFAULT),
-}
+Precision = tuple[lax.Precision, lax.Precision]
 HIGHEST = (lax.Precision.HIGHEST, lax.Precision.HIGHEST)
+_DEFAULT = (lax.Precision.DEFAULT, lax.Precision.DEFAULT)
 
 
-def full_precision(*arrays: Any) -> Any:
-    """The `precision` at which a product of these keeps all the digits of their dtype.
+def at_full_precision(product: Callable[..., Array], *operands: Array) -> Array:
+    """`product(*operands, precision=...)`, for a product of a matrix with a vector.
 
-    A CPU is asked for plain arithmetic. In JAX 0.12.2 its highest precision adds the terms of a
-    matrix-vector product one by one, which is up to ten times slower and less accurate.
+    A CPU keeps all the digits by default. In JAX 0.12.2 the highest precision has it add the terms
+    of such a product one by one, which is up to ten times slower and less accurate. The choice
+    waits until lowering, so a program that was traced on a CPU is right on a GPU too.
     """
-    dtype, *others = {np.dtype(array.dtype) for array in arrays}
-    return _PLAIN_ARITHMETIC.get(dtype, HIGHEST) if not others and lies_on_cpu() else HIGHEST
+    if not under_jit():  # eagerly, or while folding constants, JAX would not wait
+        return product(*operands, precision=HIGHEST)
+    return lax.platform_dependent(
+        *operands,
+        cpu=partial(product, precision=_DEFAULT),
+        default=partial(product, precision=HIGHEST),
+    )
+
+
+_with_vector = jax.jit(partial(at_full_precision, jnp.matmul), inline=True)
 
 
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which accelerators do not use by default."""
     if namespace(a, b) is np:
         return a @ b
-    return jnp.matmul(a, b, precision=full_precision(a, b))
+    if 1 in (a.ndim, b.ndim) or 1 in (a.shape[-2], b.shape[-1]):
+        return _with_vector(a, b)
+    return jnp.matmul(a, b, precision=HIGHEST)
 
 
 def _together(combine: Callable[..., Array], arrays: tuple[Array, ...]) -> tuple[Array, ...]:

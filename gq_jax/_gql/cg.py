@@ -5,20 +5,21 @@ The paper's appendix A.3 relates the two. This form takes a preconditioner and c
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float
 
-from .._core.reductions import full_precision
+from .._core.reductions import at_full_precision
 from .._core.scaling import power
 from .._matrices.sliced import Columns
 from .._operator.operator import Operator, multiply
 
 
 def _contract(subscripts: str, a: Array, b: Array) -> Array:
-    return jnp.einsum(subscripts, a, b, precision=full_precision(a, b))
+    return at_full_precision(partial(jnp.einsum, subscripts), a, b)
 
 
 class Scalars(NamedTuple):

@@ -2,6 +2,7 @@
 
 import weakref
 from collections.abc import Callable, Hashable
+from functools import partial
 from typing import Any
 
 import equinox as eqx
@@ -13,9 +14,10 @@ from jaxtyping import Array
 from .._core import limits
 from .._core.host import is_traced, under_jit
 from .._core.programs import Lease, Subject
+from .._core.reductions import HIGHEST, Precision, at_full_precision
 from .._inputs import x64_is_on
 from .fingerprint import Fingerprint, fingerprint_of, identity_of, mortal_parts
-from .program import at_full_precision
+from .program import has_vector_product, with_precision
 
 
 class Source:
@@ -54,7 +56,7 @@ class Computation(Subject):
         self.kept_source: Source | None = None  # for operators that the caller's `jit` returns
         types = [variable.aval for variable in (*traced.jaxpr.constvars, *traced.jaxpr.invars)]
         with jax.enable_x64(x64):
-            self.jaxpr = jax.make_jaxpr(lambda *operands: _evaluate(traced, operands))(*types).jaxpr
+            self.jaxpr = jax.make_jaxpr(partial(_evaluate, traced.jaxpr))(*types).jaxpr
             self.has_stale_rule = fingerprint.objects is not None and _has_stale_rule(self.jaxpr)
 
     @property
@@ -67,11 +69,13 @@ class Computation(Subject):
 
     def __call__(self, *operands: Array) -> Array:
         """The function's result: by the kept program, unless only the function itself can serve."""
-        if self.has_stale_rule and (source := self._unchanged_source()):
+        kept_serves = not self.has_stale_rule and self._fits(operands)
+        source = None if kept_serves else self._unchanged_source()
+        if source is None:
+            return _run(self.jaxpr, operands)
+        if self.has_stale_rule:
             return source(*operands[self.constants :])
-        if not self._fits(operands) and (source := self._unchanged_source()):
-            return self._traced_again(source, operands)
-        return jax.core.eval_jaxpr(self.jaxpr, (), *operands)[0]
+        return self._traced_again(source, operands)
 
     def _fits(self, operands: tuple[Array, ...]) -> bool:
         """Operands have other types in a `shard_map`, or once x64 has been switched."""
@@ -84,7 +88,7 @@ class Computation(Subject):
         traced = source.traced(*own)
         pairs = zip(operands, traced.jaxpr.constvars, strict=False)
         constants = [_in_dtype(operand, variable.aval.dtype) for operand, variable in pairs]
-        return _evaluate(traced, (*constants, *own))
+        return _run(traced.jaxpr, (*constants, *own))
 
     def _unchanged_source(self) -> Source | None:
         """A function that, traced again now, still gives this program, or None."""
@@ -146,11 +150,18 @@ def _has_stale_rule(jaxpr: Any) -> bool:
     return is_traced(traced.consts)
 
 
-def _evaluate(traced: Any, operands: tuple[Any, ...]) -> Array:
-    """A traced function with other constants, which come first among the operands."""
-    count = len(traced.consts)
+def _run(jaxpr: Any, operands: tuple[Array, ...]) -> Array:
+    """A program's result, with every product at full precision on any device."""
+    if has_vector_product(jaxpr):
+        return at_full_precision(partial(_evaluate, jaxpr), *operands)
+    return _evaluate(jaxpr, *operands)
+
+
+def _evaluate(jaxpr: Any, *operands: Array, precision: Precision = HIGHEST) -> Array:
+    """A program's result. Its constants come first among the operands."""
+    count = len(jaxpr.constvars)
     # A product keeps the precision that it was first traced with, as under `jax.linearize`.
-    jaxpr = at_full_precision(traced.jaxpr)
+    jaxpr = with_precision(jaxpr, precision)
     return jax.core.eval_jaxpr(jaxpr, operands[:count], *operands[count:])[0]
 
 

@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from .._core.reductions import HIGHEST, full_precision
+from .._core.reductions import Precision
 
 
 def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]]:
@@ -37,41 +37,52 @@ def precisions(program: Any, sources: Any) -> tuple[set[np.dtype], set[np.dtype]
     return held, rounded
 
 
-def _precision_for(equation: Any) -> Any:
-    """The `precision` that an equation should have, if it takes one."""
+def has_vector_product(program: Any) -> bool:
+    """Whether a traced function multiplies a matrix by a single vector."""
+    return any(
+        _is_vector_product(equation) or any(map(has_vector_product, _calls(equation)))
+        for equation in program.eqns
+    )
+
+
+def _is_vector_product(equation: Any) -> bool:
     if equation.primitive.name != "dot_general":
-        return HIGHEST
-    return full_precision(*(variable.aval for variable in (*equation.invars, *equation.outvars)))
-
-
-def _has_other_precision(program: Any) -> bool:
-    """Whether some product of a traced function does not ask for `full_precision`."""
-    for equation in program.eqns:
-        is_product = "precision" in equation.params
-        if is_product and equation.params["precision"] != _precision_for(equation):
-            return True
-        if any(map(_has_other_precision, _calls(equation))):
+        return False
+    summed, batched = equation.params["dimension_numbers"]
+    for operand, *shared in zip(equation.invars, summed, batched, strict=True):
+        own_lengths = np.delete(operand.aval.shape, [axis for axes in shared for axis in axes])
+        if own_lengths.prod() == 1:
             return True
     return False
 
 
-def at_full_precision(program: Any) -> Any:
-    """The same program, with every matrix product at the full precision of its dtype."""
-    if not hasattr(program, "eqns") or not _has_other_precision(program):
+def _has_other_precision(program: Any, precision: Precision) -> bool:
+    return any(
+        equation.params.get("precision", precision) != precision
+        or any(_has_other_precision(call, precision) for call in _calls(equation))
+        for equation in program.eqns
+    )
+
+
+def with_precision(program: Any, precision: Precision) -> Any:
+    """The same program, with every matrix product at this precision."""
+    if not hasattr(program, "eqns") or not _has_other_precision(program, precision):
         return program
     if getattr(program, "jaxpr", program) is not program:  # it is wrapped with its constants
-        return program.replace(jaxpr=at_full_precision(program.jaxpr))
+        return program.replace(jaxpr=with_precision(program.jaxpr, precision))
 
-    def raised(equation: Any) -> Any:
-        parameters = {
-            name: jax.tree.map(at_full_precision, parameter) if _programs(parameter) else parameter
-            for name, parameter in equation.params.items()
-        }
-        if "precision" in parameters:
-            parameters["precision"] = _precision_for(equation)
-        return equation.replace(params=parameters)
+    def changed(name: str, parameter: Any) -> Any:
+        if name == "precision":
+            return precision
+        if not _programs(parameter):
+            return parameter
+        return jax.tree.map(lambda call: with_precision(call, precision), parameter)
 
-    return program.replace(eqns=list(map(raised, program.eqns)))
+    equations = [
+        equation.replace(params={name: changed(name, p) for name, p in equation.params.items()})
+        for equation in program.eqns
+    ]
+    return program.replace(eqns=equations)
 
 
 def operations(program: Any) -> float:

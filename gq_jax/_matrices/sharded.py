@@ -170,6 +170,6 @@ def examining(matrix: Any) -> contextlib.AbstractContextManager[Any]:
     sharded = isinstance(matrix, Matrix) and matrix.sharded
     if sharded or varying_axes([leaf for leaf in jax.tree.leaves(matrix) if is_traced(leaf)]):
         return contextlib.nullcontext()
-    if isinstance(matrix, Matrix) and matrix.products_only and not under_jit():
-        return contextlib.nullcontext()  # or each operation of a function would compile alone
+    if not under_jit():  # folding would only compile each operation on constants alone
+        return contextlib.nullcontext()
     return jax.ensure_compile_time_eval()

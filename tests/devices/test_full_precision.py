@@ -1,18 +1,20 @@
 """Every product in a derivative asks for full precision, or a GPU would take it in TF32."""
 
+import re
+
 import jax
+import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import equations, normal
-from jax.lax import DotAlgorithmPreset as Algorithm
+from helpers import normal
 
 import gq_jax as gq
+from gq_jax._core import limits
 
 KEY = jax.random.key(0)
 X, U = normal(12, 3, dtype=np.float32), normal(2, 12, dtype=np.float32)
 HIGHEST = (jax.lax.Precision.HIGHEST,) * 2
-PLAIN = {"float32": Algorithm.F32_F32_F32, "float64": (jax.lax.Precision.DEFAULT,) * 2}
 
 
 def gram(X):
@@ -73,13 +75,23 @@ ONCE = {
 }
 
 
+def equations_on_a_gpu(jaxpr):
+    """Every equation of a traced program, but those that are lowered only for a CPU."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        programs = list(jax.extend.core.jaxprs_in_params(equation.params))
+        platforms = equation.params.get("branches_platforms") or [None] * len(programs)
+        for program, only_for in zip(programs, platforms, strict=True):
+            if only_for != ("cpu",):
+                yield from equations_on_a_gpu(program)
+
+
 def coarse_products(function):
     """The lines that made each product of less than full precision."""
     jaxpr = jax.make_jaxpr(function)(X)
-    products = [e for e in equations(jaxpr) if e.primitive.name == "dot_general"]
+    products = [e for e in equations_on_a_gpu(jaxpr) if e.primitive.name == "dot_general"]
     assert products
-    is_full = lambda e: e.params["precision"] in (HIGHEST, PLAIN[e.outvars[0].aval.dtype.name])
-    return [str(e.source_info.name_stack) for e in products if not is_full(e)]
+    return [str(e.source_info.name_stack) for e in products if e.params["precision"] != HIGHEST]
 
 
 @pytest.mark.parametrize("name", TWICE | ONCE)
@@ -94,12 +106,30 @@ def test_a_coarse_product_is_seen():
     assert coarse_products(jax.grad(lambda X: jnp.linalg.qr(X)[1].sum()))
 
 
+def precisions_on(platform, function, *arguments):
+    text = jax.jit(function).trace(*arguments).lower(lowering_platforms=(platform,)).as_text()
+    return set(re.findall(r"dot_general.*precision = \[(\w+), \1\]", text))
+
+
 @pytest.mark.parametrize("make", [dense, features, function])
-@pytest.mark.parametrize("forced", ["0", "1"])
-def test_only_an_accelerator_is_asked_for_the_highest_precision(make, forced, monkeypatch):
-    """A CPU may take that to mean adding the terms one by one."""
-    monkeypatch.setenv("GQ_JAX_FORCE_ACCELERATOR", forced)
-    op = make(jnp.asarray(X[:, : 1 + int(forced)]))  # a shape that has no program yet
-    jaxpr = jax.make_jaxpr(op.mv)(U[0])
-    asked = {e.params["precision"] for e in equations(jaxpr) if e.primitive.name == "dot_general"}
-    assert asked == {HIGHEST if forced == "1" else PLAIN["float32"]}
+def test_one_trace_serves_a_cpu_and_a_gpu(make):
+    """A CPU may take the highest precision to mean adding the terms one by one."""
+    multiply = lambda op, u: op.mv(u)
+    op = make(jnp.asarray(X))
+    assert precisions_on("cpu", multiply, op, U[0]) == {"DEFAULT"}
+    assert precisions_on("cuda", multiply, op, U[0]) == {"HIGHEST"}
+
+
+WITH_NO_FLOOR = {
+    "dense": lambda X: gq.as_operator(gram(X)),
+    "function": lambda X: gq.as_operator(lambda v: X @ (v @ X), like=U[0]),
+}
+
+
+@pytest.mark.parametrize("kind", WITH_NO_FLOOR)
+@pytest.mark.parametrize("most_rows_proved", [4, 100])
+@pytest.mark.filterwarnings("ignore:lambda_min is too costly")
+def test_a_traced_matrix_is_examined_at_full_precision(kind, most_rows_proved, monkeypatch):
+    """Constants are folded meanwhile, and with them JAX's choice of a platform."""
+    monkeypatch.setattr(limits, "DENSE_ROWS", most_rows_proved)
+    assert coarse_products(lambda X: WITH_NO_FLOOR[kind](X).lambda_min) == []

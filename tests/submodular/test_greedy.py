@@ -11,7 +11,6 @@ import scipy.sparse as sp
 from helpers import (
     compilations,
     exact_form,
-    keeps_every_digit,
     largest_array,
     load_or_skip,
     normal,
@@ -309,7 +308,7 @@ def test_it_lowers_for_cuda_at_full_precision_with_no_callback(kind, objective):
     run = jax.jit(lambda key: greedy(op, K, objective, key=key, sample_size=5).indices)
     text = jax.export.export(run, platforms=["cuda"])(jax.random.key(0)).mlir_module()
     assert not re.search(r"custom_call @\w*(callback|lapack)", text)
-    assert all(keeps_every_digit(line) for line in text.splitlines() if "hlo.dot_general" in line)
+    assert all("HIGHEST" in line for line in text.splitlines() if "hlo.dot_general" in line)
 
 
 def test_a_hundred_thousand_points_need_only_the_factor():
