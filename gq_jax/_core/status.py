@@ -130,8 +130,10 @@ def report(
     worst = Status(int(codes.max()))
     count = int((codes == worst).sum())
     is_fault = worst >= Status.BAD_SPECTRUM
-    # Python shows a warning again whenever its text differs, so a count would flood a loop.
-    share = count if is_fault else "all" if count == codes.size else "some"
+    if is_fault:
+        share = count
+    else:  # Python shows a warning again whenever its text differs, so a count would flood a loop
+        share = "all" if count == codes.size else "some"
     where = f" in {share} of {codes.size} cases" if codes.size > 1 else ""
     cause = f"{worst.name}{where}: {_CAUSES[worst]}"
     remedy = (REMEDIES | (remedies or {}))[worst]

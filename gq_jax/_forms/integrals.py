@@ -21,14 +21,8 @@ from .._core.scaling import epsilon
 from .._core.status import Status, code, first_fault
 from .._gql.checkpoints import Checkpoints
 from .._gql.integrand import divided_differences, ritz_pairs
-from .._gql.matrix_function import (
-    Jacobi,
-    Lanczos,
-    MatrixFunction,
-    for_each_column,
-    integrate,
-    lanczos_sums,
-)
+from .._gql.matrix_function import Jacobi, Lanczos, MatrixFunction, for_each_column, integrate
+from .._gql.second_pass import lanczos_sums
 from .._gql.state import FormInterval
 from .derivative import carrying, multiply_rows
 

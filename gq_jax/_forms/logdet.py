@@ -20,7 +20,8 @@ from .._core.scaling import epsilon
 from .._core.status import REMEDIES, Status, code, first_fault
 from .._gql import arguments
 from .._gql.integrand import Integrand
-from .._gql.matrix_function import Lanczos, MatrixFunction, integrate_raised
+from .._gql.matrix_function import Lanczos, MatrixFunction
+from .._gql.raised import integrate_raised
 from .._gql.shifts import Ridge, anchor_is_sure, sharing_products
 from .._gql.state import FormInterval
 from .._operator.build import build
@@ -245,15 +246,13 @@ def _log_forms_together(
         return integrate_raised(run, some.vectors.T, *options, offsets, ridges.spectrum.lower)
 
     found = jax.tree.map(jnp.transpose, in_chunks(of_chunk, forms, anchor.matrix.width))
-    # A ridge under the anchor's is lost in rounding, so it has a value but no bounds.
     fault = ridges.spectrum.status[:, None]
-    lost = (offsets < 0)[:, None] | (fault != code(Status.OK))
-    status = jnp.maximum(jnp.maximum(found.status, fault), code(Status.PRECISION_LIMIT))
+    has_fault = fault != code(Status.OK)
     return found._replace(
-        lower=jnp.where(lost, -jnp.inf, found.lower),
-        upper=jnp.where(lost, jnp.inf, found.upper),
-        value=jnp.where(fault != code(Status.OK), jnp.nan, found.value),
-        status=jnp.where(lost, status, found.status),
+        lower=jnp.where(has_fault, -jnp.inf, found.lower),
+        upper=jnp.where(has_fault, jnp.inf, found.upper),
+        value=jnp.where(has_fault, jnp.nan, found.value),
+        status=jnp.maximum(found.status, fault),
     )
 
 

@@ -199,7 +199,7 @@ def _rules(run: Lanczos, column: Jacobi, at_size: AtSize) -> tuple[Array, Array]
     return jax.vmap(rule)(jnp.stack([column.left, right]), jnp.array([False, True]))
 
 
-def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> FormInterval:
+def bounds_of(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> FormInterval:
     """The bounds that the Jacobi matrices now give, for vectors of length one."""
     f = run.fA.f
     skip = ~wanted | (jacobi.status >= code(Status.BAD_SPECTRUM)) | (jacobi.steps == 0)
@@ -244,7 +244,7 @@ def _tighten(run: Lanczos, old: FormInterval, jacobi: Jacobi, wanted: Array) -> 
     return where_each(wanted, new, old)
 
 
-class _Start(NamedTuple):
+class Start(NamedTuple):
     """A run before its first product."""
 
     state: State
@@ -253,7 +253,8 @@ class _Start(NamedTuple):
     scaled: Callable[[FormInterval], FormInterval]  # from such bounds to those of the columns
 
 
-def _start(run: Lanczos, columns: Columns, max_steps: int) -> _Start:
+def start_run(run: Lanczos, columns: Columns, max_steps: int) -> Start:
+    """The state, the empty Jacobi matrices and the first bounds of these columns."""
     state = run.start(columns)
     nodes = run.scaling.nodes
     mass = state.bracket.rules.rr
@@ -282,7 +283,7 @@ def _start(run: Lanczos, columns: Columns, max_steps: int) -> _Start:
         value = jnp.clip(rescale(times(unit.value), e), lower, upper)
         return unit._replace(lower=lower, upper=upper, value=value)
 
-    return _Start(state, jacobi, first, scaled)
+    return Start(state, jacobi, first, scaled)
 
 
 def integrate(
@@ -294,7 +295,7 @@ def integrate(
     checkpoints: Checkpoints | None = None,
 ) -> tuple[FormInterval, Jacobi, Checkpoints | None]:
     """Bounds on each column's form, refined until close enough, and the checkpoints filled in."""
-    state, jacobi, first, scaled = _start(run, columns, max_steps)
+    state, jacobi, first, scaled = start_run(run, columns, max_steps)
 
     def settled(unit: FormInterval) -> Array:
         return within_tolerance(*scaled(unit)[:2], rtol, atol)
@@ -315,7 +316,7 @@ def integrate(
         goal = jnp.minimum(unit.steps + jnp.maximum(unit.steps // 3, 2), max_steps)
         short = lambda s: active & (s[1].status == code(Status.OK)) & (s[1].steps < goal)
         state, jacobi, checkpoints = refine_while(short, one_step, (state, jacobi, checkpoints))
-        return state, jacobi, checkpoints, _tighten(run, unit, jacobi, active)
+        return state, jacobi, checkpoints, bounds_of(run, unit, jacobi, active)
 
     _, jacobi, checkpoints, unit = refine_while(
         wanted, one_stretch, (state, jacobi, checkpoints, first)
@@ -325,77 +326,3 @@ def integrate(
         jacobi,
         checkpoints,
     )
-
-
-def integrate_raised(
-    run: Lanczos,
-    columns: Columns,
-    rtol: Array,
-    atol: Array,
-    max_steps: int,
-    offsets: Array,
-    floors: Array,
-) -> FormInterval:
-    """Bounds for the matrix plus each offset times the identity, along a second axis.
-
-    One run serves them all, and so does one eigendecomposition of its Jacobi matrix. That run goes
-    on as the matrix itself needs, which for the logarithm is longer than any raised one does.
-
-    A negative offset gets only a value, from the right rule, and its bounds mean nothing. No node
-    of that rule may fall under its entry of `floors`, the least eigenvalue with that offset.
-    """
-    own, jacobi, _ = integrate(run, columns, rtol, atol, max_steps)
-    _, _, first, scaled = _start(run, columns, max_steps)
-    nodes = run.scaling.nodes
-
-    def raised(offset: Array, floor: Array) -> FormInterval:
-        rounding = 4 * epsilon(offset) * jnp.abs(offset)
-        error = nodes.backward_error + rounding / run.unit
-        scaling = run.scaling._replace(nodes=nodes._replace(backward_error=error))
-        least_node = (jnp.maximum(floor, rounding) - offset) / run.unit
-        left_node = jnp.where(offset < 0, least_node, run.left_node)
-        moved = Lanczos(run.fA._replace(shift=run.fA.shift - offset), scaling, left_node, run.unit)
-        rows = jacobi._replace(left_holds=jacobi.left_holds & (offset >= 0))
-        found = scaled(_tighten(moved, first, rows, jacobi.steps > 0))
-        # A run that met its tolerance, or could not, was not cut short.
-        ended = own.status != code(Status.MAX_STEPS)
-        status = first_fault(found.status, ended, Status.PRECISION_LIMIT)
-        status = jnp.where(own.status >= code(Status.BAD_SPECTRUM), own.status, status)
-        settled = within_tolerance(found.lower, found.upper, rtol, atol)
-        return found._replace(status=final_status(status, settled))
-
-    return jax.vmap(raised, out_axes=1)(offsets, floors)
-
-
-def lanczos_sums(
-    run: Lanczos,
-    columns: Columns,
-    jacobi: Jacobi,
-    coefficients: Float[Array, "w m r"],
-    checkpoints: Checkpoints | None,
-) -> tuple[Float[Array, "w r n"], Float[Array, " w"]]:
-    """Sums of each column's Lanczos vectors, and about what share of the first sum is amiss.
-
-    The vectors have the length of their column. Those that were not kept are made again. If a
-    product then differs in its last bits they drift, which the iteration's scalars show.
-    """
-
-    def add(carry: tuple[State, Array, Array, Array], active: Array) -> Any:
-        state, k, total, amiss = carry
-        state = state if checkpoints is None else checkpoints.restore(state, k)
-        term = coefficients[:, k, :, None] * state.vectors.r.T[:, None]
-        state, step = run.step(state, active)
-        if checkpoints is not None:
-            change = jnp.abs(jnp.sqrt(step.beta) / step.alpha / jacobi.beside[:, k] + 1)
-            # A scalar changes by about the square of the vector's drift.
-            amiss += jnp.where(k + 1 < jacobi.steps, jnp.fmin(change, 1), 0) * weights[:, k]
-        return state, k + 1, total + where_each(active, term, 0 * total), amiss
-
-    state = run.start(columns)
-    first = jnp.abs(coefficients[..., 0])
-    weights = (first / jnp.maximum(first.max(1, keepdims=True), jnp.finfo(first.dtype).tiny)) ** 2
-    total = jnp.zeros((columns.shape[1], coefficients.shape[2], columns.shape[0]), columns.dtype)
-    carry = (state, jnp.zeros((), np.int32), total, jnp.zeros_like(columns[0]))
-    *_, total, amiss = refine_while(lambda carry: carry[1] < jacobi.steps, add, carry)
-    share = jnp.sqrt(amiss / jnp.maximum(weights.sum(axis=1), 1))
-    return total * power(state.exponent, total)[:, None, None], share

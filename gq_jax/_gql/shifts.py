@@ -89,11 +89,17 @@ def _anchor(op: Operator, ridges: Ridge) -> Operator:
     least = jnp.argmin(jnp.where(faulty, jnp.inf, sizes))
     ridge, spectrum = jax.tree.map(lambda leaf: leaf[least], ridges)
     op = Ridge(ridge, spectrum).on(op)
-    doubt = jnp.where(spectrum.floor.known, 0, 2.01 * depth_under_zero(op))
-    clear_of = lambda op: jnp.maximum(4 * epsilon(op) * op.spectrum.backward_error, doubt)
-    is_lost = spectrum.lower < clear_of(op)
-    # Any shift adds rounding of its own, which the lifted ridge must clear too.
-    lift = clear_of(shifted(op, 0 * doubt)) - spectrum.lower
+    # A ridge is a floor only once it is twice as great as the rounding of the entries.
+    for_entries = jnp.where(spectrum.floor.known, 0, 2.01 * depth_under_zero(op))
+
+    def least_safe_floor(op: Operator) -> Array:
+        for_products = 4 * epsilon(op) * op.spectrum.backward_error
+        return jnp.maximum(for_products, for_entries)
+
+    is_lost = spectrum.lower < least_safe_floor(op)
+    # Even a shift of zero adds rounding of its own, which the lifted ridge must clear too.
+    no_shift = jnp.zeros_like(spectrum.lower)
+    lift = least_safe_floor(shifted(op, no_shift)) - spectrum.lower
     lifted = Ridge.of(shifted(op, lift))
     return jax.tree.map(partial(jnp.where, is_lost), lifted, Ridge.of(op)).on(op)
 
