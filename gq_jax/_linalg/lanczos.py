@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Array
 
 from .._core.host import namespace, scan
+from .._core.mesh import varying_like
 from .._core.programs import jit
 from .._core.scaling import epsilon, safe_norm
 from .._matrices.matrix import Matrix
@@ -41,6 +42,7 @@ def lanczos(matrix: Matrix, ridge: Array, steps: int) -> tuple[Array, Array, Arr
     first = random_columns(matrix, 1, xp)[:, 0]
     zero = xp.zeros((), matrix.dtype)
     carry = (xp.zeros_like(first), first / safe_norm(first), zero, zero)
+    carry = carry if xp is np else varying_like(carry, matrix, ridge)
     alpha, beta = scan(step, carry, steps)[1]
     if xp is np and not np.isfinite(alpha + beta).all():  # NumPy would raise
         return (alpha[0] * np.nan,) * 3

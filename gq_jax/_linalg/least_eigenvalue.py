@@ -13,6 +13,7 @@ from jaxtyping import Array
 
 from .._core import limits
 from .._core.host import namespace
+from .._core.mesh import varying_like
 from .._core.programs import jit
 from .._core.reductions import matmul
 from .._core.scaling import epsilon, safe_norm
@@ -110,7 +111,8 @@ def verify_lower_bound(matrix: Matrix, ridge: Array, facts: Survey) -> tuple[Arr
     def iterate(_: int, vector: Array) -> Array:
         return loose.solve(vector[:, None] / safe_norm(vector))[:, 0]
 
-    vector = lax.fori_loop(0, 12, iterate, random_columns(matrix, 1)[:, 0])
+    first = varying_like(random_columns(matrix, 1)[:, 0], dense)
+    vector = lax.fori_loop(0, 12, iterate, first)
     vector = vector / safe_norm(vector)
     guess = 0.9 * jnp.sum(vector * matmul(dense, vector))
     too_high = lambda shift: (shift > 2 * error) & ~factor(shift).succeeded

@@ -144,7 +144,9 @@ def _has_stale_rule(jaxpr: Any) -> bool:
         return jax.jvp(of_moving, values, values)
 
     try:
-        traced = jax.make_jaxpr(change)(*(variable.aval for variable in jaxpr.invars))
+        # JAX traces a rule when it is first needed, which is here, and keeps its products so.
+        with jax.default_matmul_precision("highest"):
+            traced = jax.make_jaxpr(change)(*(variable.aval for variable in jaxpr.invars))
     except Exception as error:  # any other says only that it has no derivative
         return isinstance(error, jax.errors.UnexpectedTracerError)
     return is_traced(traced.consts)

@@ -161,14 +161,15 @@ class ShardedKernel(KernelMatrix):
         return shard_batch(self.mesh, local, (self, columns), self.points)
 
 
-def examining(matrix: Any) -> contextlib.AbstractContextManager[Any]:
+def examining(matrix: Any, *numbers: Any) -> contextlib.AbstractContextManager[Any]:
     """A context in which a concrete matrix is examined at once, even under the caller's `jit`.
 
-    One that is sharded, or differs by device in the caller's `shard_map`, is left to be traced.
-    JAX cannot fold the constants of a program for a mesh.
+    JAX cannot fold the constants of a program for a mesh. So a matrix is left to be traced if it is
+    sharded, or if it or the `numbers` that go with it differ by device in the caller's `shard_map`.
     """
     sharded = isinstance(matrix, Matrix) and matrix.sharded
-    if sharded or varying_axes([leaf for leaf in jax.tree.leaves(matrix) if is_traced(leaf)]):
+    traced = [leaf for leaf in jax.tree.leaves((matrix, numbers)) if is_traced(leaf)]
+    if sharded or varying_axes(traced):
         return contextlib.nullcontext()
     if not under_jit():  # folding would only compile each operation on constants alone
         return contextlib.nullcontext()

@@ -193,7 +193,7 @@ def build(
             return old
     matrix, unchecked = _matrix_of(A, size, like) if old is None else (old.matrix, False)
     # Concrete inputs are examined on the host even when the caller is being traced.
-    with examining(matrix):
+    with examining(matrix, ridge, lambda_min, lambda_max, old):
         given = inputs.as_diagonal(ridge, matrix.size, "ridge", "row", matrix.tree)
         given = inputs.as_nonnegative(given, "ridge")
         has_ridge = is_traced(given) or bool(np.all(given > 0))

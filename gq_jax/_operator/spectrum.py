@@ -268,8 +268,8 @@ def _search_on_host(
 def _search_on_device(matrix: Matrix, ridge: Array, facts: Survey, spectrum: Spectrum) -> Spectrum:
     bound, semidefinite = jax.lax.cond(
         spectrum.lower > 1e-2 * facts.least_diagonal,
-        lambda: (spectrum.lower, jnp.array(True)),
-        lambda: verify_lower_bound(matrix, ridge, facts),
+        lambda: varying_like((spectrum.lower, jnp.array(True)), matrix, ridge, spectrum),
+        lambda: varying_like(verify_lower_bound(matrix, ridge, facts), matrix, ridge, spectrum),
     )
     status = first_fault(spectrum.status, ~semidefinite, Status.NOT_POSITIVE_DEFINITE)
     return spectrum._replace(floor=Floor.shown(jnp.maximum(spectrum.lower, bound)), status=status)
@@ -282,8 +282,9 @@ def _estimate(
     proved = spectrum.lower > 0
     if effort != "estimate" or (not is_traced(proved) and proved):
         return spectrum
-    estimated = lambda: estimate_lower_bound(matrix, ridge)
-    guess, ritz = jax.lax.cond(proved, lambda: (spectrum.lower, spectrum.lower), estimated)
+    kept = lambda: varying_like((spectrum.lower, spectrum.lower), matrix, ridge)
+    estimated = lambda: varying_like(estimate_lower_bound(matrix, ridge), spectrum.lower)
+    guess, ritz = jax.lax.cond(proved, kept, estimated)
     slack = 16 * epsilon(matrix) * spectrum.backward_error
     status = first_fault(spectrum.status, ritz < -slack, Status.NOT_POSITIVE_DEFINITE)
     # Where Gershgorin's discs may yet prove it as the program runs, only `certified` can tell.

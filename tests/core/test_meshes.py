@@ -9,6 +9,7 @@ from jax.sharding import Mesh, NamedSharding
 from jax.sharding import PartitionSpec as P
 
 import gq_jax as gq
+from gq_jax._core import limits
 
 N, RIDGE = 49, 0.5  # no multiple of four
 GRID = sp.csr_array(poisson(7))
@@ -67,6 +68,27 @@ def test_forms_and_gradients_pass_the_checks_of_the_callers_shard_map(op, mesh):
     specs = {"in_specs": P("devices"), "out_specs": P("devices"), "check_vma": True}
     slope = jax.jit(jax.shard_map(jax.grad(total), mesh=mesh, **specs))(u)
     np.testing.assert_allclose(slope, 2 * exact_solve(GRID, u, RIDGE).astype(float), atol=1e-4)
+
+
+DIFFERING_BY_DEVICE = {
+    "dense": lambda A, s: s * A,
+    "function": lambda A, s: gq.as_operator(lambda v: s * A @ v, size=len(A)),
+    "ridge": lambda A, s: gq.as_operator(A, ridge=s),
+}
+
+
+@pytest.mark.parametrize("kind", DIFFERING_BY_DEVICE)
+@pytest.mark.parametrize("most_rows_proved", [4, 100])
+@pytest.mark.filterwarnings("ignore:lambda_min is too costly")
+def test_each_device_may_make_an_operator_of_its_own(kind, most_rows_proved, mesh, monkeypatch):
+    monkeypatch.setattr(limits, "DENSE_ROWS", most_rows_proved)
+    A, u, scales = np.eye(6) + 1, normal(6), np.arange(1.0, 5.0)
+    form = lambda s: gq.bif(DIFFERING_BY_DEVICE[kind](A, s[0]), u, rtol=1e-10).value[None]
+    each = P("devices")
+    placed = jax.device_put(scales, NamedSharding(mesh, each))
+    found = jax.jit(jax.shard_map(form, mesh=mesh, in_specs=each, out_specs=each))(placed)
+    matrices = [A + s * np.eye(6) if kind == "ridge" else s * A for s in scales]
+    np.testing.assert_allclose(found, [u @ np.linalg.solve(M, u) for M in matrices], rtol=1e-9)
 
 
 def test_chains_work_inside_the_callers_shard_map_without_its_check(mesh):

@@ -38,6 +38,14 @@ def factoring(X):
     return gq.as_operator(lambda v: (Q := jnp.linalg.qr(X)[0]) @ (v @ Q), ridge=0.5, like=U[0])
 
 
+def with_a_rule(X):
+    """A function with a rule of its own for derivatives, which JAX traces only when it must."""
+    multiply = jax.custom_jvp(lambda A, v: A @ v)
+    multiply.defjvp(lambda at, change: (at[0] @ at[1], change[0] @ at[1] + at[0] @ change[1]))
+    A = gram(X)
+    return gq.as_operator(lambda v: multiply(A, v), ridge=0.5, like=U[0])
+
+
 def kernel(X):
     return lambda x, y: jnp.exp(-(x - y) @ (x - y) * X[0, 0] ** 2)
 
@@ -66,6 +74,7 @@ ONCE = {
     "marginals of a matrix": lambda X: gq.dpp.marginals(gram(X)).value,
     "a preconditioned solve": lambda X: gq.solve(gq.precondition(features(X), "low_rank"), U).x,
     "inverse_entries": lambda X: gq.inverse_entries(dense(X), 0, 1).value,
+    "a function with a rule": lambda X: gq.bif(with_a_rule(X), U).value,
     "top_k": lambda X: gq.top_k(features(X), U, 1).bounds.value,
     "logdet": lambda X: gq.logdet(KEY, gq.precondition(features(X), "low_rank")).value,
     "an exact logdet": lambda X: gq.factor(gram(X) + jnp.eye(12, dtype=X.dtype)).logdet().value,
