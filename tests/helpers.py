@@ -157,6 +157,13 @@ def equations(jaxpr):
             yield from equations(inner)
 
 
+def programs_on_a_gpu(equation):
+    """The programs inside an equation, but those that are lowered only for a CPU."""
+    programs = list(jax.extend.core.jaxprs_in_params(equation.params))
+    platforms = equation.params.get("branches_platforms") or [None] * len(programs)
+    return [p for p, only_for in zip(programs, platforms, strict=True) if only_for != ("cpu",)]
+
+
 def largest_array(function, *args):
     """The number of entries in the largest array that tracing `function(*args)` makes."""
     made = (v.aval for e in equations(jax.make_jaxpr(function)(*args)) for v in e.outvars)

@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import lax
@@ -33,15 +32,12 @@ def at_full_precision(product: Callable[..., Array], *operands: Array) -> Array:
     )
 
 
-_with_vector = jax.jit(partial(at_full_precision, jnp.matmul), inline=True)
-
-
 def matmul(a: Array, b: Array) -> Array:
     """A matrix product at full precision, which accelerators do not use by default."""
     if namespace(a, b) is np:
         return a @ b
     if 1 in (a.ndim, b.ndim) or 1 in (a.shape[-2], b.shape[-1]):
-        return _with_vector(a, b)
+        return at_full_precision(jnp.matmul, a, b)
     return jnp.matmul(a, b, precision=HIGHEST)
 
 

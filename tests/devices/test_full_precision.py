@@ -3,11 +3,10 @@
 import re
 
 import jax
-import jax.extend
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import normal
+from helpers import normal, programs_on_a_gpu
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -88,11 +87,8 @@ def equations_on_a_gpu(jaxpr):
     """Every equation of a traced program, but those that are lowered only for a CPU."""
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         yield equation
-        programs = list(jax.extend.core.jaxprs_in_params(equation.params))
-        platforms = equation.params.get("branches_platforms") or [None] * len(programs)
-        for program, only_for in zip(programs, platforms, strict=True):
-            if only_for != ("cpu",):
-                yield from equations_on_a_gpu(program)
+        for program in programs_on_a_gpu(equation):
+            yield from equations_on_a_gpu(program)
 
 
 def coarse_products(function):

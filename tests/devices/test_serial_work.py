@@ -11,7 +11,16 @@ import jax.numpy as jnp
 import numpy as np
 import pytest
 import scipy.sparse as sp
-from helpers import DTYPES, assert_tight, equations, normal, poisson, spd, with_spectrum
+from helpers import (
+    DTYPES,
+    assert_tight,
+    equations,
+    normal,
+    poisson,
+    programs_on_a_gpu,
+    spd,
+    with_spectrum,
+)
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -31,7 +40,7 @@ def runs(jaxpr, times=1):
     for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
         counts[equation.primitive.name] += times
         inner = times * equation.params.get("length", 1)
-        for program in jax.extend.core.jaxprs_in_params(equation.params):
+        for program in programs_on_a_gpu(equation):
             counts += runs(program, inner)
     return counts
 
