@@ -149,19 +149,24 @@ def assert_brackets(bounds, exact):
     assert not false.any(), f"{exact[false]} lies outside [{lower[false]}, {upper[false]}]"
 
 
-def equations(jaxpr):
-    """Every equation of a traced program, those inside loops and calls included."""
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield equation
-        for inner in jax.extend.core.jaxprs_in_params(equation.params):
-            yield from equations(inner)
+def programs_of(equation):
+    """The programs inside an equation."""
+    return list(jax.extend.core.jaxprs_in_params(equation.params))
 
 
 def programs_on_a_gpu(equation):
     """The programs inside an equation, but those that are lowered only for a CPU."""
-    programs = list(jax.extend.core.jaxprs_in_params(equation.params))
+    programs = programs_of(equation)
     platforms = equation.params.get("branches_platforms") or [None] * len(programs)
     return [p for p, only_for in zip(programs, platforms, strict=True) if only_for != ("cpu",)]
+
+
+def equations(jaxpr, inside=programs_of):
+    """Every equation of a traced program, with those of the programs `inside` loops and calls."""
+    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
+        yield equation
+        for inner in inside(equation):
+            yield from equations(inner, inside)
 
 
 def largest_array(function, *args):

@@ -28,8 +28,9 @@ def integrate_raised(
 ) -> FormInterval:
     """Bounds for each column, and along a second axis for each offset.
 
-    The run proves nothing for a negative offset, which so gets infinite bounds and a rough value.
-    `floors` are the least eigenvalues with each offset, and keep that value's nodes positive.
+    The run proves nothing for a negative offset. That gets infinite bounds, and a rough value from
+    the right rule. `floors` holds a lower bound on the eigenvalues of each `A + offset I`, and the
+    nodes of that rule are kept above it.
     """
     own, jacobi, _ = integrate(run, columns, rtol, atol, max_steps)
     start = start_run(run, columns, max_steps)

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from helpers import normal, programs_on_a_gpu
+from helpers import equations, normal, programs_on_a_gpu
 
 import gq_jax as gq
 from gq_jax._core import limits
@@ -83,18 +83,10 @@ ONCE = {
 }
 
 
-def equations_on_a_gpu(jaxpr):
-    """Every equation of a traced program, but those that are lowered only for a CPU."""
-    for equation in getattr(jaxpr, "jaxpr", jaxpr).eqns:
-        yield equation
-        for program in programs_on_a_gpu(equation):
-            yield from equations_on_a_gpu(program)
-
-
 def coarse_products(function):
     """The lines that made each product of less than full precision."""
     jaxpr = jax.make_jaxpr(function)(X)
-    products = [e for e in equations_on_a_gpu(jaxpr) if e.primitive.name == "dot_general"]
+    products = [e for e in equations(jaxpr, programs_on_a_gpu) if e.primitive.name == "dot_general"]
     assert products
     return [str(e.source_info.name_stack) for e in products if e.params["precision"] != HIGHEST]
 
